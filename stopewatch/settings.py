@@ -1,0 +1,204 @@
+"""The keys of a site file, with their defaults and limits. docs/site-file.md explains each."""
+
+import base64
+import binascii
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, HttpUrl, SecretStr, field_validator, model_validator
+
+from stopewatch.events import Coordinate, Name, Strict
+
+Positive = Annotated[float, Field(gt=0, strict=True)]
+Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
+Point = tuple[Coordinate, Coordinate, Coordinate]
+Speed = Annotated[float, Field(ge=100, le=15000, strict=True)]
+Side = Annotated[int, Field(ge=3, strict=True)]
+
+
+class GridSettings(Strict):
+    origin: Point
+    spacing: Positive
+    shape: tuple[Side, Side, Side]
+    z: Literal["up", "down"] = "up"
+
+
+class VelocitySettings(Strict):
+    vp: Speed | None = None
+    vs: Speed | None = None
+    model: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.model is None) == (self.vp is None) or (self.vp is None) != (self.vs is None):
+            raise ValueError("give either vp and vs, in metres per second, or model")
+        return self
+
+
+class PriorSettings(Strict):
+    std: float = Field(0.025, gt=0, le=0.3)
+    variogram: Literal["spherical", "exponential", "gaussian"] = "spherical"
+    range: Positive | None = None
+    mean_std: float = Field(0.02, ge=0, le=0.3)
+    ratio_std: float = Field(0.01, gt=0, le=0.3)
+    station_std: float | None = Field(None, ge=0, le=1)
+
+
+class ForecastSettings(Strict):
+    noise: float = Field(0.002, ge=0, le=0.05)
+    fade_hours: float = Field(48.0, ge=1)
+    max_gap_days: Positive = 7.0
+    sphere_change: float = Field(0.0, ge=0, le=0.5)
+    sphere_radius: tuple[Positive, Positive] = (50.0, 100.0)
+
+    @field_validator("sphere_radius")
+    @classmethod
+    def _ordered(cls, radii: tuple[float, float]) -> tuple[float, float]:
+        if radii[0] > radii[1]:
+            raise ValueError("the smaller radius comes first")
+        return radii
+
+
+class PickSettings(Strict):
+    sigma: float = Field(0.001, ge=1e-7, le=10)
+    minimum: int = Field(6, ge=5)
+
+
+class EnsembleSettings(Strict):
+    members: int = Field(100, ge=10, le=5000)
+    seed: int = Field(1, ge=0)
+    spacing: Positive | None = None
+
+
+class FilterSettings(Strict):
+    update: Literal["square_root", "perturbed"] = "square_root"
+    localisation: Positive | Literal["none"] | None = None
+    solver: Literal["rays", "eikonal", "fsm", "spm", "dspm"] = "rays"
+    learn_scales: bool = True
+    test: bool = True
+    threshold: float = Field(17.0, ge=10, le=200)
+    batch_picks: int = Field(900, ge=1, le=5000)
+
+
+class Levels(Strict):
+    caution: Fraction = 0.02
+    alarm: Fraction = 0.05
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.alarm < self.caution:
+            raise ValueError("alarm must not be below caution")
+        return self
+
+
+class Thresholds(Strict):
+    """What a zone may set for itself. What it leaves out comes from `[alerts]`."""
+
+    rise: Levels = Levels()
+    fall: Levels = Levels()
+    deadband: float = Field(0.005, ge=0, lt=1)
+    caution_action: str = Field("", max_length=2000)
+    alarm_action: str = Field("", max_length=2000)
+    magnitude: float | None = None
+    energy: Positive | None = None
+    events_per_hour: Positive | None = None
+
+
+class AlertSettings(Thresholds):
+    observed: Fraction = 0.10
+    recent_hours: Positive = 6.0
+    no_events_minutes: Positive = 60.0
+    silent_sensor_events: int = Field(200, ge=10)
+    backlog_seconds: Positive = 300.0
+    assimilator_seconds: Positive = 30.0
+    rejected_share: Fraction = 0.3
+
+
+class Box(Strict):
+    min: Point
+    max: Point
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(low >= high for low, high in zip(self.min, self.max, strict=True)):
+            raise ValueError("min must be below max on every axis")
+        return self
+
+
+class Ball(Strict):
+    centre: Point
+    radius: Positive
+
+
+class ZoneSettings(Thresholds):
+    name: Name
+    box: Box | None = None
+    sphere: Ball | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if (self.box is None) == (self.sphere is None):
+            raise ValueError("a zone is either a box or a sphere")
+        return self
+
+
+def webhook_key(secret: str) -> bytes:
+    """The signing key in a Standard Webhooks secret."""
+    try:
+        key = base64.b64decode(secret.strip().removeprefix("whsec_"), validate=True)
+    except (binascii.Error, ValueError):
+        key = b""
+    if len(key) < 24:
+        raise ValueError("a webhook secret is whsec_ followed by at least 24 random bytes in base64")
+    return key
+
+
+class WebhookSettings(Strict):
+    name: Name
+    url: HttpUrl
+    secret: SecretStr | None = None
+    secret_env: str | None = None
+
+    @model_validator(mode="after")
+    def _one_secret(self) -> Self:
+        if (self.secret is None) == (self.secret_env is None):
+            raise ValueError("give either secret or secret_env")
+        if self.secret is not None:
+            webhook_key(self.secret.get_secret_value())
+        return self
+
+
+class AlertmanagerSettings(Strict):
+    url: HttpUrl
+    resend_seconds: float = Field(30.0, ge=1)
+
+
+class LimitSettings(Strict):
+    body_bytes: int = Field(16 * 2**20, ge=1024)
+    events_per_request: int = Field(1000, ge=1)
+    backlog: int = Field(1_000_000, ge=1)
+    free_disk_mb: int = Field(200, ge=0)
+
+
+class Settings(Strict):
+    name: Name
+    sensors: str
+    grid: GridSettings
+    velocity: VelocitySettings
+    prior: PriorSettings = PriorSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    picks: PickSettings = PickSettings()
+    ensemble: EnsembleSettings = EnsembleSettings()
+    filter: FilterSettings = FilterSettings()
+    alerts: AlertSettings = AlertSettings()
+    zones: list[ZoneSettings] = Field(default_factory=list)
+    webhooks: list[WebhookSettings] = Field(default_factory=list)
+    alertmanager: AlertmanagerSettings | None = None
+    limits: LimitSettings = LimitSettings()
+
+    @field_validator("zones", "webhooks")
+    @classmethod
+    def _distinct(cls, items: list[ZoneSettings | WebhookSettings]) -> list[ZoneSettings | WebhookSettings]:
+        names = [item.name for item in items]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"the name {repeated[0]!r} is used twice")
+        return items

@@ -1,0 +1,123 @@
+"""A site: its settings, sensors, grid and reference model, read and checked."""
+
+import os
+import tomllib
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from pydantic import ValidationError
+
+from stopewatch.errors import SiteError, cause_of, field_path
+from stopewatch.grid import Array, Grid, Lattice
+from stopewatch.sensors import read_sensors, read_text
+from stopewatch.settings import Settings, Thresholds, VelocitySettings
+from stopewatch.zones import Zone, make_zone
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What locating an event needs, which is all that a worker is ever told about the site."""
+
+    grid: Grid
+    lattice: Lattice  # where the ensemble's fields live
+    sensor_ids: list[str]
+    sensors: Array  # (sensors, 3), local metres
+    pick_sigma: float
+    minimum_picks: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Site:
+    """A mine as its site file describes it. Make one with `load_site`; only `name` is public."""
+
+    name: str
+    settings: Settings
+    layout: Layout
+    velocity: Array  # (2, nx, ny, nz): reference Vp and Vs in local order, m/s
+    range: float  # of the prior's variogram, metres; the filter's other lengths follow from it
+    zones: list[Zone]
+
+
+def load_site(path: str | os.PathLike[str]) -> Site:
+    """Read a site file and the files that it names. Raises `SiteError` with the key and the cause."""
+    path = Path(path)
+    settings = _read_settings(path)
+    grid = Grid(settings.grid.spacing, settings.grid.shape, settings.grid.origin, settings.grid.z)
+    names, places = read_sensors(path.parent / settings.sensors)
+    sensors = grid.to_local(places)
+    if outside := [name for name, at in zip(names, sensors, strict=True) if not grid.contains(at)]:
+        raise SiteError(
+            f"{path}: {len(outside)} sensor(s) lie outside the grid ({', '.join(outside[:5])}). The sensors "
+            f"span {places.min(axis=0).tolist()} to {places.max(axis=0).tolist()} and the grid "
+            f"{list(grid.origin)} to {(grid.origin + grid.extent).tolist()}"
+        )
+    reach = settings.prior.range or float(grid.extent.max()) / 7
+    lattice = grid.covering(settings.ensemble.spacing or max(grid.spacing, reach / 4.8))
+    layout = Layout(grid, lattice, names, sensors, settings.picks.sigma, settings.picks.minimum)
+    _check_memory(path, layout, settings.ensemble.members)
+    zones = [make_zone(zone, settings.alerts, grid) for zone in settings.zones]
+    for zone in zones:
+        if zone.distance(np.clip(zone.low, 0, grid.extent)) > 0:
+            raise SiteError(f"{path}: the zone {zone.name!r} lies outside the grid")
+        _check_deadband(f"{path}: zone {zone.name!r}", zone.thresholds)
+    _check_deadband(f"{path}: alerts", settings.alerts)
+    return Site(settings.name, settings, layout, _reference(path, settings.velocity, grid), reach, zones)
+
+
+def memory_needed(layout: Layout, members: int) -> int:
+    """Bytes for two generations of tables, two solvers, and the ensemble with its checkpoint."""
+    return layout.grid.size * (16 * len(layout.sensor_ids) + 100) + layout.lattice.size * members * 28
+
+
+def _read_settings(path: Path) -> Settings:
+    try:
+        return Settings.model_validate(tomllib.loads(read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise SiteError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        faults = [f"{field_path(e['loc'])}: {cause_of(e, Settings)}" for e in error.errors()]
+        raise SiteError(f"{path}: " + "; ".join(faults)) from None
+
+
+def _check_memory(path: Path, layout: Layout, members: int) -> None:
+    needed, present = memory_needed(layout, members), psutil.virtual_memory().total
+    if needed > present:
+        raise SiteError(
+            f"{path}: {layout.grid.size:,} nodes, {len(layout.sensor_ids)} sensors and {members} members "
+            f"would need {needed / 1e9:,.1f} GB of memory, and this machine has {present / 1e9:.1f} GB. "
+            "Raise grid.spacing or ensemble.spacing, or make the grid smaller"
+        )
+
+
+def _check_deadband(where: str, thresholds: Thresholds) -> None:
+    if thresholds.deadband >= min(thresholds.rise.caution, thresholds.fall.caution):
+        raise SiteError(f"{where}: deadband must be below the caution levels, or an alert could never clear")
+
+
+def _reference(path: Path, settings: VelocitySettings, grid: Grid) -> Array:
+    if settings.model is None:
+        fields = [np.full(grid.shape, speed, dtype=np.float32) for speed in (settings.vp, settings.vs)]
+    else:
+        path = path.parent / settings.model
+        fields = _read_model(path, grid)
+    if np.any(fields[1] >= fields[0]):
+        raise SiteError(f"{path}: vs must be below vp everywhere")
+    return np.stack([grid.turn_field(field) for field in fields])
+
+
+def _read_model(path: Path, grid: Grid) -> list[Array]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            fields = [archive[name].astype(np.float32) for name in ("vp", "vs")]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise SiteError(f"cannot read the arrays vp and vs from the npz file {path}: {error}") from None
+    for name, field in zip(("vp", "vs"), fields, strict=True):
+        if field.shape != grid.shape:
+            raise SiteError(f"{path}: {name} has the shape {field.shape}, and the grid {grid.shape}")
+        if not np.all(sound := (field >= 50) & (field <= 15000)):
+            node = tuple(np.argwhere(~sound)[0].tolist())
+            raise SiteError(f"{path}: {name} is {field[node]} at node {node}; it must be 50 to 15,000 m/s")
+    return fields

@@ -1,0 +1,1 @@
+"""Travel times: the eikonal solver, a table for each sensor, and rays through the tables."""
