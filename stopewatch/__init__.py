@@ -1,0 +1,38 @@
+"""Seismic velocity monitoring for underground mines.
+
+The names in `__all__` are the public interface. The modules behind them are private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stopewatch.errors import SiteError, StopewatchError
+from stopewatch.events import Event, Pick, Source
+
+if TYPE_CHECKING:
+    from stopewatch.monitor import Monitor
+    from stopewatch.results import Location, PickResult, Result
+    from stopewatch.site import Site, load_site
+
+__all__ = [
+    "Event",
+    "Location",
+    "Monitor",
+    "Pick",
+    "PickResult",
+    "Result",
+    "Site",
+    "SiteError",
+    "Source",
+    "StopewatchError",
+    "load_site",
+]
+
+# These load on first use, so that a process can set its thread limits before numpy and numba start.
+_HOMES = {"Monitor": "monitor", "Site": "site", "load_site": "site"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'stopewatch' has no attribute {name!r}")
+    return getattr(import_module(f"stopewatch.{_HOMES.get(name, 'results')}"), name)

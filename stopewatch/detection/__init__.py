@@ -1,0 +1,1 @@
+"""Tests on the innovations: did the rock change, or did a sensor go wrong?"""

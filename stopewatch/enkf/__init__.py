@@ -1,0 +1,1 @@
+"""The ensemble Kalman filter. `filter.py` is the place to start reading."""

@@ -1,0 +1,71 @@
+"""The Kalman update, in the space of the picks.
+
+With B a matrix that whitens the pick errors and removes each event's hypocentre, P the model's covariance
+of the picks, d the innovations and Y the members' deviations:
+
+    S = B P B^T + I = L L^T
+    mean       += C H^T B^T S^-1 B d
+    deviations -= C H^T B^T L^-T (L + I)^-1 B Y      square root (Andrews, 1968)
+    deviations += C H^T B^T S^-1 (noise - B Y)       perturbed observations (Burgers et al., 1998)
+
+The cost is cubic in the picks of a batch, which is what limits a batch's size.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from stopewatch.enkf.ensemble import Ensemble
+from stopewatch.enkf.prediction import Prediction
+from stopewatch.enkf.random_fields import centred
+from stopewatch.grid import Array
+
+
+def whitener(jacobian: Array, variance: Array) -> Array:
+    """Rows that take picks to independent unit errors on which the hypocentre has no effect.
+
+    A pick of infinite variance gets a column of zeros.
+    """
+    used = np.isfinite(variance)
+    weights = 1 / np.sqrt(variance[used])
+    basis = np.linalg.qr(jacobian[used] * weights[:, None], mode="complete")[0][:, jacobian.shape[1] :]
+    rows = np.zeros((basis.shape[1], len(variance)))
+    rows[:, used] = basis.T * weights
+    return rows
+
+
+def analyse(
+    ensemble: Ensemble, prediction: Prediction, whiteners: list[Array], rng: np.random.Generator | None
+) -> None:
+    """Update the ensemble in place, with one whitener an event. Given `rng`, observations are perturbed."""
+    if not any(len(block) for block in whiteners):
+        return
+    unit = _blockwise(whiteners, _blockwise(whiteners, prediction.covariance).T)
+    diagonal = np.diag_indices_from(unit)
+    unit[diagonal] += 1
+    root = linalg.cholesky(unit, lower=True, overwrite_a=True)
+
+    def solve(matrix: Array, right: Array, trans: str = "N") -> Array:
+        return linalg.solve_triangular(matrix, right, lower=True, trans=trans, check_finite=False)
+
+    innovation = solve(root, _blockwise(whiteners, prediction.innovation[:, None]))
+    deviations = _blockwise(whiteners, prediction.deviations)
+    if rng is None:
+        shifted = root.copy(order="K")
+        shifted[diagonal] += 1
+        deviations = -solve(shifted, deviations)
+    else:
+        deviations = solve(root, centred(rng.standard_normal(deviations.shape)) - deviations)
+    weights = solve(root, np.hstack([deviations, innovation]), "T")
+    weights = prediction.strength * _blockwise([block.T for block in whiteners], weights)
+    for view in prediction.views:
+        view.update(weights, prediction.deviations)
+
+    gain = solve(root, _blockwise(whiteners, prediction.term_rows)) @ ensemble.term_covariance
+    ensemble.terms += gain.T @ innovation[:, 0]
+    ensemble.term_covariance -= gain.T @ gain
+
+
+def _blockwise(blocks: list[Array], matrix: Array) -> Array:
+    """The block-diagonal matrix of `blocks`, times `matrix`."""
+    pieces = np.split(matrix, np.cumsum([block.shape[1] for block in blocks])[:-1])
+    return np.vstack([block @ piece for block, piece in zip(blocks, pieces, strict=True)])

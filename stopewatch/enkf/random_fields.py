@@ -1,0 +1,46 @@
+"""Random fields on a lattice, as (nodes, members) float32 arrays with unit variance."""
+
+import numpy as np
+from scipy import fft
+
+from stopewatch.grid import Array, Lattice, along_axes
+
+
+def correlation(variogram: str, lag: Array) -> Array:
+    """One less the variogram, at lags in units of its range (the practical range where there is no end)."""
+    if variogram == "spherical":
+        return np.where(lag < 1, 1 - 1.5 * lag + 0.5 * lag**3, 0.0)
+    return np.exp(-3 * lag) if variogram == "exponential" else np.exp(-3 * lag**2)
+
+
+def simulate(lattice: Lattice, variogram: str, reach: float, members: int, rng: np.random.Generator) -> Array:
+    """Fields with that variogram: white noise filtered by the root of the covariance's spectrum."""
+    tail = int(np.ceil(reach / lattice.spacing * (1 if variogram == "spherical" else 2)))
+    # The margin keeps opposite faces from being neighbours in the periodic transform.
+    shape = [fft.next_fast_len(side + min(tail, 3 * side), real=True) for side in lattice.shape]
+    x, y, z = ((fft.fftfreq(side, 1 / side) * lattice.spacing / reach) ** 2 for side in shape)
+    covariance = correlation(variogram, np.sqrt(x[:, None, None] + y[:, None] + z))
+    root = np.sqrt(np.maximum(fft.rfftn(covariance).real, 0)).astype(np.float32)
+    window = tuple(slice(side) for side in lattice.shape)
+    fields = np.empty((lattice.size, members), dtype=np.float32)
+    for member in range(members):
+        white = rng.standard_normal(shape, dtype=np.float32)
+        fields[:, member] = fft.irfftn(root * fft.rfftn(white), shape)[window].ravel()
+    return centred(fields)
+
+
+def smooth_noise(lattice: Lattice, reach: float, members: int, rng: np.random.Generator) -> Array:
+    """Fields with a Gaussian variogram, cheaply: a sum of bumps on a coarser lattice, axis by axis."""
+    width = reach / np.sqrt(12)
+    bumps = []
+    for axis in lattice.axes():
+        centres = np.arange(-2 * width, axis[-1] + 3 * width, max(1.5 * width, lattice.spacing))
+        weights = np.exp(-0.5 * ((axis[:, None] - centres) / max(width, lattice.spacing / 2)) ** 2)
+        bumps.append((weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32))
+    white = centred(rng.standard_normal([*(b.shape[1] for b in bumps), members], dtype=np.float32))
+    return along_axes(white, bumps).reshape(lattice.size, members)
+
+
+def centred(fields: Array) -> Array:
+    fields -= fields.mean(axis=-1, keepdims=True)
+    return fields

@@ -1,0 +1,71 @@
+"""What became of an event, in the mine's coordinates."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from stopewatch.events import from_microseconds
+from stopewatch.grid import Array, Grid
+from stopewatch.location import weighted_fit
+from stopewatch.observation import Disposition, Hypocentre, Observation
+
+
+@dataclass(frozen=True)
+class Location:
+    """A hypocentre in mine coordinates, with its 3 by 3 covariance in square metres."""
+
+    x: float
+    y: float
+    z: float
+    time: datetime
+    covariance: list[list[float]]
+
+
+@dataclass(frozen=True)
+class PickResult:
+    """What was done with a pick, and its residual (observed less predicted, seconds) in two models."""
+
+    disposition: Disposition
+    initial_residual: float | None = None
+    residual: float | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """An event after the filter. `picks` is in the event's own order.
+
+    `initial_rms` and `rms` are of the used picks' residuals, in the site's reference model and in the
+    analysed one, with the source fitted to each.
+    """
+
+    id: str
+    status: Literal["assimilated", "rejected"]
+    reason: str | None = None
+    location: Location | None = None
+    picks: list[PickResult] = field(default_factory=list)
+    initial_rms: float | None = None
+    rms: float | None = None
+
+
+def to_location(hypocentre: Hypocentre | None, grid: Grid) -> Location | None:
+    if hypocentre is None:
+        return None
+    x, y, z = grid.to_mine(hypocentre.position).tolist()
+    covariance = grid.turn_covariance(hypocentre.covariance).tolist()
+    return Location(x, y, z, from_microseconds(hypocentre.time), covariance)
+
+
+def rejected(observation: Observation, reason: str, grid: Grid) -> Result:
+    picks = [PickResult(disposition) for disposition in observation.dispositions]
+    return Result(observation.id, "rejected", reason, to_location(observation.hypocentre, grid), picks)
+
+
+def refitted(residual: Array, jacobian: Array, variance: Array) -> Array:
+    """Residuals once the source has moved to fit them."""
+    return residual - jacobian @ weighted_fit(jacobian, residual, 1 / variance)
+
+
+def rms(residual: Array) -> float:
+    return float(np.sqrt(np.mean(residual**2)))
