@@ -77,7 +77,9 @@ class Pick(Strict):
     sensor: Name
     phase: Literal["P", "S"]
     time: Time
-    sigma: float | None = Field(None, strict=True, ge=1e-7, le=10, description="Standard error, seconds.")
+    sigma: float | None = Field(
+        default=None, strict=True, ge=1e-7, le=10, description="Standard error, seconds."
+    )
 
 
 class Source(Strict):
@@ -96,10 +98,12 @@ class Event(Strict):
     picks: list[Pick] = Field(max_length=MAX_PICKS)
     source: Source | None = None
     kind: Literal["event", "blast"] | None = Field(
-        None, description="Defaults to `blast` with a `source`, and to `event` without."
+        default=None, description="Defaults to `blast` with a `source`, and to `event` without."
     )
-    magnitude: float | None = Field(None, strict=True, ge=-10, le=10)
-    energy: float | None = Field(None, strict=True, ge=0, le=1e20, description="Radiated energy, joules.")
+    magnitude: float | None = Field(default=None, strict=True, ge=-10, le=10)
+    energy: float | None = Field(
+        default=None, strict=True, ge=0, le=1e20, description="Radiated energy, joules."
+    )
 
     def _canonical(self) -> str:
         """JSON that is equal for equal events, however their times were spelled or their picks ordered."""

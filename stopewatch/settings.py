@@ -35,19 +35,19 @@ class VelocitySettings(Strict):
 
 
 class PriorSettings(Strict):
-    std: float = Field(0.025, gt=0, le=0.3)
+    std: float = Field(default=0.025, gt=0, le=0.3)
     variogram: Literal["spherical", "exponential", "gaussian"] = "spherical"
     range: Positive | None = None
-    mean_std: float = Field(0.02, ge=0, le=0.3)
-    ratio_std: float = Field(0.01, gt=0, le=0.3)
-    station_std: float | None = Field(None, ge=0, le=1)
+    mean_std: float = Field(default=0.02, ge=0, le=0.3)
+    ratio_std: float = Field(default=0.01, gt=0, le=0.3)
+    station_std: float | None = Field(default=None, ge=0, le=1)
 
 
 class ForecastSettings(Strict):
-    noise: float = Field(0.002, ge=0, le=0.05)
-    fade_hours: float = Field(48.0, ge=1)
+    noise: float = Field(default=0.002, ge=0, le=0.05)
+    fade_hours: float = Field(default=48.0, ge=1)
     max_gap_days: Positive = 7.0
-    sphere_change: float = Field(0.0, ge=0, le=0.5)
+    sphere_change: float = Field(default=0.0, ge=0, le=0.5)
     sphere_radius: tuple[Positive, Positive] = (50.0, 100.0)
 
     @field_validator("sphere_radius")
@@ -59,13 +59,13 @@ class ForecastSettings(Strict):
 
 
 class PickSettings(Strict):
-    sigma: float = Field(0.001, ge=1e-7, le=10)
-    minimum: int = Field(6, ge=5)
+    sigma: float = Field(default=0.001, ge=1e-7, le=10)
+    minimum: int = Field(default=6, ge=5)
 
 
 class EnsembleSettings(Strict):
-    members: int = Field(100, ge=10, le=5000)
-    seed: int = Field(1, ge=0)
+    members: int = Field(default=100, ge=10, le=5000)
+    seed: int = Field(default=1, ge=0)
     spacing: Positive | None = None
 
 
@@ -75,8 +75,8 @@ class FilterSettings(Strict):
     solver: Literal["rays", "eikonal", "fsm", "spm", "dspm"] = "rays"
     learn_scales: bool = True
     test: bool = True
-    threshold: float = Field(17.0, ge=10, le=200)
-    batch_picks: int = Field(900, ge=1, le=5000)
+    threshold: float = Field(default=17.0, ge=10, le=200)
+    batch_picks: int = Field(default=900, ge=1, le=5000)
 
 
 class Levels(Strict):
@@ -95,7 +95,7 @@ class Thresholds(Strict):
 
     rise: Levels = Levels()
     fall: Levels = Levels()
-    deadband: float = Field(0.005, ge=0, lt=1)
+    deadband: float = Field(default=0.005, ge=0, lt=1)
     caution_action: str = Field("", max_length=2000)
     alarm_action: str = Field("", max_length=2000)
     magnitude: float | None = None
@@ -107,7 +107,7 @@ class AlertSettings(Thresholds):
     observed: Fraction = 0.10
     recent_hours: Positive = 6.0
     no_events_minutes: Positive = 60.0
-    silent_sensor_events: int = Field(200, ge=10)
+    silent_sensor_events: int = Field(default=200, ge=10)
     backlog_seconds: Positive = 300.0
     assimilator_seconds: Positive = 30.0
     rejected_share: Fraction = 0.3
@@ -169,14 +169,14 @@ class WebhookSettings(Strict):
 
 class AlertmanagerSettings(Strict):
     url: HttpUrl
-    resend_seconds: float = Field(30.0, ge=1)
+    resend_seconds: float = Field(default=30.0, ge=1)
 
 
 class LimitSettings(Strict):
-    body_bytes: int = Field(16 * 2**20, ge=1024)
-    events_per_request: int = Field(1000, ge=1)
-    backlog: int = Field(1_000_000, ge=1)
-    free_disk_mb: int = Field(200, ge=0)
+    body_bytes: int = Field(default=16 * 2**20, ge=1024)
+    events_per_request: int = Field(default=1000, ge=1)
+    backlog: int = Field(default=1_000_000, ge=1)
+    free_disk_mb: int = Field(default=200, ge=0)
 
 
 class Settings(Strict):

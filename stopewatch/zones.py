@@ -33,7 +33,7 @@ class Zone:
 
 
 def make_zone(settings: ZoneSettings, defaults: Thresholds, grid: Grid) -> Zone:
-    own = settings.model_fields_set
+    own = settings.model_fields_set | {"events_per_hour"}  # the whole mine's rate means nothing for a part
     thresholds = Thresholds(
         **{key: getattr(settings if key in own else defaults, key) for key in Thresholds.model_fields}
     )

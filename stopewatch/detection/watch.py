@@ -82,7 +82,7 @@ class Watch:
         ratios = faults.log_ratios(event, self.outlier_rate)
         np.add.at(self.cusums, event.sensor[trusted], ratios[trusted])
         np.maximum(self.cusums, 0, out=self.cusums)
-        self.outlier_rate += 0.02 * (np.mean(np.abs(scores[trusted]) > OUTLIER) - self.outlier_rate)
+        self.outlier_rate += 0.02 * (float(np.mean(np.abs(scores[trusted]) > OUTLIER)) - self.outlier_rate)
         self.history = [*self.history[1 - _HISTORY :], event]
         self.pause -= 1
         for fault in self.faults:

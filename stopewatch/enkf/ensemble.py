@@ -102,7 +102,7 @@ def forecast(ensemble: Ensemble, site: Site, hours: float, scale: float, rng: np
 def let_grow(rock: Fields, centre: Array, radius: float, size: float, rng: np.random.Generator) -> None:
     """Rock that has begun to change may go on: scale its change in each member, by a spread of `size`."""
     nodes = rock.lattice.near(centre, 2 * radius)
-    factors = random_fields.centred(size * rng.standard_normal(rock.deviations.shape[-1], dtype=np.float32))
+    factors = random_fields.centred(rng.normal(0, size, rock.deviations.shape[-1:]).astype(np.float32))
     rock.deviations[CHANGE, nodes] += rock.mean[CHANGE, nodes, None] * factors
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -88,13 +88,11 @@ class RayView:
             matrix.data,
             matrix.shape[0],
         )
-        half = sum(
-            _in_parallel(
-                lambda part: kernels.ray_covariance(*self._geometry(), csc, part, _SUMMED_PARTS),
-                _SUMMED_PARTS,
-            )
+        shares = _in_parallel(
+            lambda part: kernels.ray_covariance(*self._geometry(), csc, part, _SUMMED_PARTS), _SUMMED_PARTS
         )
-        return (half + np.transpose(half)).astype(float) / (self._total.shape[1] - 1)
+        half = np.sum(shares, axis=0)
+        return (half + half.T).astype(float) / (self._total.shape[1] - 1)
 
     def update(self, weights: Array, deviations: Array) -> None:
         """Add C H^T `weights`: its last column to the mean. With no taper, C H^T is X `deviations`^T."""
@@ -109,5 +107,5 @@ class RayView:
         state, parts = (fields.mean, fields.deviations), cores()
         _in_parallel(lambda part: kernels.add_increment(state, *self._geometry(), pull, (part, parts)), parts)
 
-    def _geometry(self) -> tuple:
+    def _geometry(self) -> tuple[Array, Array, Array, tuple, Any]:
         return self._total, self._cells, self._before, self._fields.lattice.shape, self._taper

@@ -145,17 +145,17 @@ def solve(slowness: Array, x: float, y: float, z: float) -> Array:
         if turn < 8:
             at = seeds[turn]
         else:
-            at = np.int64(items[1])
+            at = int(items[1])
             nodes[at, _TIME] = keys[1]
             _remove_first(keys, items, places, count)
             places[at] = _CLOSED
             count -= 1
-        i = np.int64(np.uint32(at) // np.uint32(sx))
-        j = np.int64(np.uint32(at - i * sx) // np.uint32(sy))
+        i = at // sx
+        j = (at - i * sx) // sy
         dx, dy, dz = i - _PAD - x, j - _PAD - y, at - i * sx - j * sy - _PAD - z
         for di, dj, dk in ((-1, 0, 0), (1, 0, 0), (0, -1, 0), (0, 1, 0), (0, 0, -1), (0, 0, 1)):
             beside = at + di * sx + dj * sy + dk
-            place = np.int64(places[beside])
+            place = int(places[beside])
             if place == _CLOSED:
                 continue
             time, tau = _update(nodes, beside, sx, sy, dx + di, dy + dj, dz + dk)
@@ -165,7 +165,7 @@ def solve(slowness: Array, x: float, y: float, z: float) -> Array:
             elif time >= keys[place]:
                 continue
             nodes[beside, _TAU] = tau
-            _rise(keys, items, places, place, np.float32(time), beside)
+            _rise(keys, items, places, place, time, beside)
 
     result = np.empty((nx, ny, nz), dtype=np.float32)
     for i in range(nx):

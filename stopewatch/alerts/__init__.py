@@ -1,0 +1,1 @@
+"""Alerts: the conditions that raise them, and their life cycle."""

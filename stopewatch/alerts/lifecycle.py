@@ -1,0 +1,222 @@
+"""An alert's life, after ISA-18.2. Every move is logged as a notice, in the same transaction.
+
+    condition starts -> unacknowledged --acknowledge--> acknowledged --condition ends--> closed
+                             | condition ends
+                        cleared_unacknowledged --acknowledge--> closed
+
+A shelved alert is silent until its time is up. A rise in level makes any open alert unacknowledged again.
+"""
+
+import json
+import uuid
+from dataclasses import dataclass, field
+from sqlite3 import Row
+from typing import Any, Literal
+
+from stopewatch.errors import StopewatchError
+from stopewatch.events import format_time
+from stopewatch.record.folder import Database
+
+Level = Literal["caution", "alarm"]
+State = Literal["unacknowledged", "acknowledged", "cleared_unacknowledged", "shelved", "closed"]
+Kind = Literal[
+    "velocity_change",
+    "sensor_fault",
+    "large_event",
+    "event_rate",
+    "no_events",
+    "silent_sensor",
+    "backlog",
+    "assimilator_down",
+    "rejected_picks",
+    "analysis_refused",
+    "disk_low",
+    "delivery_failing",
+]
+Action = Literal[
+    "raised", "escalated", "eased", "updated", "cleared", "returned", "acknowledged", "shelved", "unshelved"
+]
+_LATCHED = ("large_event", "analysis_refused")  # moments, not conditions: they stand until acknowledged
+_NEWSWORTHY = 0.25  # the share by which a size must move to be announced again
+
+
+class WrongState(StopewatchError):
+    """The alert's state does not allow that."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A condition that holds now."""
+
+    kind: Kind
+    subject: str
+    level: Level
+    message: str
+    details: dict[str, Any] = field(default_factory=dict)
+    size: float | None = None
+
+    def text(self) -> str:
+        return json.dumps({"message": self.message} | self.details)
+
+
+def describe(row: Row) -> dict[str, Any]:
+    times = {
+        key: row[key] and format_time(row[key]) for key in ("raised", "updated", "cleared", "shelved_until")
+    }
+    plain = {key: row[key] for key in ("id", "kind", "state", "level")}
+    return plain | {"active": bool(row["active"])} | times | json.loads(row["details"])
+
+
+def find(db: Database, alert_id: str) -> Row | None:
+    return db.execute("SELECT * FROM alerts WHERE id = ?", (alert_id,)).fetchone()
+
+
+def open_alerts(db: Database) -> list[Row]:
+    return db.execute("SELECT * FROM alerts INDEXED BY alerts_open WHERE state != 'closed'").fetchall()
+
+
+def active_levels(db: Database) -> dict[tuple[str, str], Level]:
+    """The level of each condition that holds, by kind and subject."""
+    return {(row["kind"], row["subject"]): row["level"] for row in open_alerts(db) if row["active"]}
+
+
+def page(
+    db: Database, kind: str | None, state: str | None, before: int | None, limit: int
+) -> list[dict[str, Any]]:
+    """Alerts, newest first. `state` may also be "open", which is any but closed."""
+    rows = db.execute(
+        """SELECT * FROM alerts WHERE (?1 IS NULL OR kind = ?1) AND (?3 IS NULL OR number < ?3)
+        AND (?2 IS NULL OR state = ?2 OR (?2 = 'open' AND state != 'closed'))
+        ORDER BY number DESC LIMIT ?4""",
+        (kind, state, before, limit),
+    )
+    return [describe(row) | {"key": row["number"]} for row in rows]
+
+
+def reconcile(db: Database, kinds: tuple[Kind, ...], findings: list[Finding], now: float) -> None:
+    """Bring the alerts of some kinds in line with all that is found of those kinds."""
+    standing = {(row["kind"], row["subject"]): row for row in open_alerts(db) if row["kind"] in kinds}
+    for finding in findings:
+        if row := standing.pop((finding.kind, finding.subject), None):
+            _continue(db, row, finding, now)
+        else:
+            _raise(db, finding, now)
+    for row in standing.values():
+        if row["active"]:
+            state = {"unacknowledged": "cleared_unacknowledged", "acknowledged": "closed"}.get(row["state"])
+            _move(db, row["id"], "cleared", now, state=state or row["state"], active=False, cleared=now)
+
+
+def report_once(db: Database, finding: Finding, now: float) -> None:
+    """Raise an alert for a moment, or update the one that stands for it."""
+    row = db.execute(
+        "SELECT * FROM alerts WHERE kind = ? AND subject = ? ORDER BY number DESC",
+        (finding.kind, finding.subject),
+    ).fetchone()
+    if row is None:
+        _raise(db, finding, now)
+    elif row["state"] != "closed":
+        _continue(db, row, finding, now)
+
+
+def _raise(db: Database, finding: Finding, now: float) -> None:
+    alert_id = str(uuid.uuid4())
+    db.execute(
+        """INSERT INTO alerts (id, kind, subject, state, level, active, raised, updated, announced, details)
+        VALUES (?, ?, ?, 'unacknowledged', ?, 1, ?, ?, ?, ?)""",
+        (alert_id, finding.kind, finding.subject, finding.level, now, now, finding.size, finding.text()),
+    )
+    _move(db, alert_id, "raised", now)
+
+
+def _continue(db: Database, row: Row, finding: Finding, now: float) -> None:
+    news: dict[str, Any] = {
+        "level": finding.level,
+        "details": finding.text(),
+        "announced": finding.size,
+        "active": True,
+    }
+    announced, shelved = row["announced"], row["state"] == "shelved"
+    if (row["level"], finding.level) == ("caution", "alarm"):
+        _move(
+            db, row["id"], "escalated", now, **news, state="unacknowledged", cleared=None, shelved_until=None
+        )
+    elif not row["active"]:
+        _move(
+            db,
+            row["id"],
+            "returned",
+            now,
+            **news,
+            state="shelved" if shelved else "unacknowledged",
+            cleared=None,
+        )
+    elif row["level"] != finding.level:
+        _move(db, row["id"], "eased", now, **news)
+    elif announced and finding.size and abs(finding.size - announced) > _NEWSWORTHY * abs(announced):
+        _move(db, row["id"], "updated", now, **news)
+    elif row["details"] != news["details"]:
+        db.execute(
+            "UPDATE alerts SET details = ?, updated = ? WHERE id = ?", (news["details"], now, row["id"])
+        )
+
+
+def acknowledge(db: Database, row: Row, who: str, why: str | None, now: float) -> None:
+    """Acknowledging twice changes nothing, so that a retried request is harmless."""
+    if row["state"] == "shelved":
+        raise WrongState("the alert is shelved; unshelve it first")
+    if row["state"] in ("acknowledged", "closed"):
+        return
+    if row["active"] and row["kind"] not in _LATCHED:
+        _move(db, row["id"], "acknowledged", now, who, why, state="acknowledged")
+    else:
+        _move(
+            db,
+            row["id"],
+            "acknowledged",
+            now,
+            who,
+            why,
+            state="closed",
+            active=False,
+            cleared=row["cleared"] or now,
+        )
+
+
+def shelve(db: Database, row: Row, who: str, why: str, until: float, now: float) -> None:
+    if row["state"] == "closed":
+        raise WrongState("the alert is closed")
+    _move(db, row["id"], "shelved", now, who, why, state="shelved", shelved_until=until)
+
+
+def unshelve(db: Database, row: Row, who: str | None, why: str | None, now: float) -> None:
+    if row["state"] != "shelved":
+        raise WrongState("the alert is not shelved")
+    state = "unacknowledged" if row["active"] else "closed"
+    _move(db, row["id"], "unshelved", now, who, why, state=state, shelved_until=None)
+
+
+def expire_shelves(db: Database, now: float) -> None:
+    for row in open_alerts(db):
+        if row["state"] == "shelved" and row["shelved_until"] <= now:
+            unshelve(db, row, None, "its time on the shelf is up", now)
+
+
+def _move(
+    db: Database,
+    alert_id: str,
+    action: Action,
+    now: float,
+    who: str | None = None,
+    why: str | None = None,
+    **columns: Any,
+) -> None:
+    columns["updated"] = now
+    assignments = ", ".join(f"{name} = :{name}" for name in columns)
+    row = db.execute(
+        f"UPDATE alerts SET {assignments} WHERE id = :id RETURNING *", columns | {"id": alert_id}
+    ).fetchall()[0]
+    db.execute(
+        "INSERT INTO notices (id, alert_id, time, action, who, why, alert) VALUES (?, ?, ?, ?, ?, ?, ?)",
+        (f"msg_{uuid.uuid4().hex}", alert_id, now, action, who, why, json.dumps(describe(row))),
+    )

@@ -1,0 +1,95 @@
+"""The log of what happened to alerts, and the outbox that takes it to webhooks."""
+
+import json
+from dataclasses import dataclass
+from sqlite3 import Row
+from typing import Any
+
+from stopewatch.events import format_time
+from stopewatch.record.folder import Database, get_fact, set_fact
+
+_LONGEST_WAIT = 5.0  # seconds between tries, while a notice is still news
+_NEWS_FOR = 720  # tries: an hour. After that, one a minute
+
+
+@dataclass(frozen=True)
+class Notice:
+    seq: int
+    id: str
+    body: dict[str, Any]
+
+    @property
+    def is_silent(self) -> bool:
+        """What a shelved alert's condition does is logged, and wakes nobody."""
+        return self.body["data"]["state"] == "shelved" and self.body["type"] != "alert.shelved"
+
+
+def _notice(row: Row) -> Notice:
+    body = {"type": f"alert.{row['action']}", "timestamp": format_time(row["time"])}
+    return Notice(
+        row["seq"],
+        row["id"],
+        body | {"by": row["who"], "reason": row["why"], "data": json.loads(row["alert"])},
+    )
+
+
+def newest(db: Database) -> int:
+    return db.execute("SELECT coalesce(max(seq), 0) FROM notices").fetchone()[0]
+
+
+def after(db: Database, seq: int, limit: int = 200) -> list[Notice]:
+    return [
+        _notice(row)
+        for row in db.execute("SELECT * FROM notices WHERE seq > ? ORDER BY seq LIMIT ?", (seq, limit))
+    ]
+
+
+def of_alert(db: Database, alert_id: str, seq: int, limit: int) -> list[Notice]:
+    rows = db.execute(
+        "SELECT * FROM notices WHERE alert_id = ? AND seq > ? ORDER BY seq LIMIT ?", (alert_id, seq, limit)
+    )
+    return [_notice(row) for row in rows]
+
+
+def unposted(db: Database) -> list[Notice]:
+    return after(db, get_fact(db, "posted") or 0)
+
+
+def post(db: Database, webhooks: list[str]) -> None:
+    """Put each new notice into the outbox of every webhook."""
+    for notice in unposted(db):
+        if not notice.is_silent:
+            db.executemany(
+                "INSERT INTO outbox (webhook, notice) VALUES (?, ?)",
+                [(name, notice.seq) for name in webhooks],
+            )
+        set_fact(db, "posted", notice.seq)
+
+
+def due(db: Database, webhook: str, now: float) -> list[Notice]:
+    rows = db.execute(
+        "SELECT * FROM outbox JOIN notices ON seq = notice WHERE webhook = ? AND due <= ? "
+        "ORDER BY seq LIMIT 200",
+        (webhook, now),
+    )
+    return [_notice(row) for row in rows]
+
+
+def delivered(db: Database, webhook: str, notice: Notice) -> None:
+    db.execute("DELETE FROM outbox WHERE webhook = ? AND notice = ?", (webhook, notice.seq))
+
+
+def failed(db: Database, webhook: str, notice: Notice, error: str, retry_from: float) -> None:
+    db.execute(
+        """UPDATE outbox SET attempts = attempts + 1, error = ?,
+        due = ? + CASE WHEN attempts < ? THEN min(attempts + 1, ?) ELSE 60 END
+        WHERE webhook = ? AND notice = ?""",
+        (error, retry_from, _NEWS_FOR, _LONGEST_WAIT, webhook, notice.seq),
+    )
+
+
+def undelivered(db: Database, webhook: str) -> tuple[int, float | None, str | None]:
+    """How many notices wait for a webhook, since when, and the oldest one's last error."""
+    query = "SELECT count(*), min(time), error FROM outbox JOIN notices ON seq = notice WHERE webhook = ?"
+    count, since, error = db.execute(query, (webhook,)).fetchone()
+    return count, since, error

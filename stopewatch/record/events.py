@@ -1,0 +1,211 @@
+"""Events in the record: taken in, revised, settled, and looked up."""
+
+import json
+from dataclasses import asdict, dataclass
+from sqlite3 import Row
+from typing import Any
+
+from stopewatch.errors import StopewatchError
+from stopewatch.events import Event, first_arrival, format_time, kind_of, same_event
+from stopewatch.record.folder import Database
+from stopewatch.results import Location, Result
+
+_WITH_BODY = "SELECT * FROM events JOIN revisions USING (seq)"
+
+
+class Conflict(StopewatchError):
+    """An id is already taken by a different event."""
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A pending revision."""
+
+    seq: int
+    id: str
+    received: float
+    picks: int
+    body: str
+
+
+def add(db: Database, event: Event, body: str, now: float, *, revise: bool = False) -> bool:
+    """Store an event, or with `revise` a new revision of it. Returns whether anything changed."""
+    old = db.execute(f"{_WITH_BODY} WHERE events.id = ?", (event.id,)).fetchone()
+    if old and _is_repeat(db, old, event, body, revise):
+        return False
+    if old and not revise:
+        raise Conflict(f"the event {event.id!r} is already stored with other content; revise it with PUT")
+    seq = db.execute(
+        "INSERT INTO revisions (id, received, picks, body) VALUES (?, ?, ?, ?)",
+        (event.id, now, len(event.picks), body),
+    ).lastrowid
+    arrival = first_arrival(event)
+    db.execute(
+        """INSERT INTO events (id, seq, time, kind, magnitude, energy) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+        ON CONFLICT (id) DO UPDATE SET seq = ?2, time = ?3, kind = ?4, magnitude = ?5, energy = ?6,
+            revision = revision + 1, status = 'pending', crashes = 0, x = NULL, y = NULL, z = NULL,
+            location = NULL, reason = NULL, initial_rms = NULL, rms = NULL, used = NULL,
+            model_version = NULL""",
+        (
+            event.id,
+            seq,
+            now if arrival is None else arrival / 1e6,
+            kind_of(event),
+            event.magnitude,
+            event.energy,
+        ),
+    )
+    return True
+
+
+def _is_repeat(db: Database, old: Row, event: Event, body: str, revise: bool) -> bool:
+    """A sender that starts over posts the first version again, which is no conflict with a revised one."""
+    bodies = [old["body"]]
+    if old["revision"] > 1 and not revise:
+        bodies = [row[0] for row in db.execute("SELECT body FROM revisions WHERE id = ?", (event.id,))]
+    return body in bodies or any(same_event(Event.model_validate_json(each), event) for each in bodies)
+
+
+def note_picks(db: Database, events: list[Event], sensors: set[str]) -> None:
+    """Remember when each sensor was last heard. `events` are the newest revisions, in order."""
+    last = {pick.sensor: (place, pick.time) for place, event in enumerate(events) for pick in event.picks}
+    first = newest_seq(db) - len(events) + 1
+    db.executemany(
+        "INSERT OR REPLACE INTO last_picks VALUES (?, ?, ?)",
+        [(name, first + place, time.timestamp()) for name, (place, time) in last.items() if name in sensors],
+    )
+
+
+def newest_seq(db: Database) -> int:
+    return db.execute("SELECT coalesce(max(seq), 0) FROM revisions").fetchone()[0]
+
+
+def last_received(db: Database) -> float | None:
+    row = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
+    return row[0] if row else None
+
+
+def counts(db: Database) -> dict[str, int]:
+    found = dict(db.execute("SELECT status, count FROM counts").fetchall())
+    return {"received": sum(found.values()), **found}
+
+
+def waiting(db: Database, after: int, limit: int) -> list[Waiting]:
+    rows = db.execute(
+        """SELECT seq, events.id, received, picks, body FROM events INDEXED BY events_pending
+        JOIN revisions USING (seq) WHERE status = 'pending' AND seq > ? ORDER BY seq LIMIT ?""",
+        (after, limit),
+    )
+    return [Waiting(*row) for row in rows]
+
+
+def is_counted(db: Database, event_id: str) -> bool:
+    return bool(db.execute("SELECT counted FROM events WHERE id = ?", (event_id,)).fetchone()[0])
+
+
+def count_crash(db: Database, event_id: str) -> int:
+    """Note that processing starts, perhaps once more, with this event. Returns how often it has."""
+    db.execute("UPDATE events SET crashes = crashes + 1 WHERE id = ?", (event_id,))
+    return db.execute("SELECT crashes FROM events WHERE id = ?", (event_id,)).fetchone()[0]
+
+
+def _place(location: Location | None) -> tuple:
+    if location is None:
+        return None, None, None, None
+    return location.x, location.y, location.z, json.dumps(asdict(location), default=format_time)
+
+
+def locate(db: Database, item: Waiting, location: Location | None) -> None:
+    """Publish a first location, unless the event has been settled or revised meanwhile."""
+    db.execute(
+        "UPDATE events SET x = ?, y = ?, z = ?, location = ? WHERE id = ? AND seq = ? AND status = 'pending'",
+        (*_place(location), item.id, item.seq),
+    )
+
+
+def settle(db: Database, item: Waiting, result: Result, version: int) -> None:
+    """Store a result. If a newer revision has come meanwhile, the event stays pending for that one."""
+    if result.status == "assimilated":
+        db.execute("UPDATE events SET counted = 1 WHERE id = ?", (item.id,))
+    picks = [[pick.disposition, pick.initial_residual, pick.residual] for pick in result.picks]
+    db.execute("INSERT INTO pick_results VALUES (?, ?)", (item.seq, json.dumps(picks, separators=(",", ":"))))
+    used = sum(pick.disposition == "used" for pick in result.picks)
+    quality = result.initial_rms, result.rms, used, version
+    db.execute(
+        """UPDATE events SET status = ?, reason = ?, x = ?, y = ?, z = ?, location = ?, initial_rms = ?,
+        rms = ?, used = ?, model_version = ? WHERE id = ? AND seq = ?""",
+        (result.status, result.reason, *_place(result.location), *quality, item.id, item.seq),
+    )
+
+
+def _summary(row: Row) -> dict[str, Any]:
+    plain = ("id", "status", "reason", "revision", "kind", "magnitude", "energy", "initial_rms", "rms")
+    return {key: row[key] for key in plain} | {
+        "time": format_time(row["time"]),
+        "received": format_time(row["received"]),
+        "location": row["location"] and json.loads(row["location"]),
+        "picks_given": row["picks"],
+        "picks_used": row["used"],
+        "model_version": row["model_version"],
+    }
+
+
+def get(db: Database, event_id: str) -> dict[str, Any] | None:
+    row = db.execute(f"{_WITH_BODY} WHERE events.id = ?", (event_id,)).fetchone()
+    if row is None:
+        return None
+    body = json.loads(row["body"])
+    judged = db.execute("SELECT picks FROM pick_results WHERE seq = ?", (row["seq"],)).fetchone()
+    outcomes = (judged and json.loads(judged[0])) or [
+        ["not_used" if judged else "pending", None, None]
+    ] * row["picks"]
+    names = ("disposition", "initial_residual", "residual")
+    picks = [
+        pick | dict(zip(names, got, strict=True)) for pick, got in zip(body["picks"], outcomes, strict=True)
+    ]
+    return _summary(row) | {"source": body.get("source"), "picks": picks}
+
+
+@dataclass(frozen=True)
+class Query:
+    status: str | None = None
+    start: float | None = None
+    end: float | None = None
+    box: tuple[float, ...] | None = None  # lowest x, y, z, then highest
+
+
+def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int) -> list[dict[str, Any]]:
+    """Events, newest first. `after` is the `key` of the last one of the previous page."""
+    tests = [("status = ?", query.status), ("time >= ?", query.start), ("time < ?", query.end)]
+    bounds = ("x >= ?", "y >= ?", "z >= ?", "x <= ?", "y <= ?", "z <= ?")
+    tests += zip(bounds, query.box or (), strict=False)
+    clauses = [clause for clause, value in tests if value is not None]
+    values = [value for _, value in tests if value is not None]
+    if after:
+        clauses.append("(time, events.id) < (?, ?)")
+        values += after
+    rows = db.execute(
+        f"""SELECT events.*, received, picks FROM events JOIN revisions USING (seq)
+        WHERE {" AND ".join(clauses) or 1} ORDER BY time DESC, events.id DESC LIMIT ?""",
+        (*values, limit),
+    )
+    return [_summary(row) | {"key": (row["time"], row["id"])} for row in rows]
+
+
+def places_between(db: Database, start: float, end: float) -> list[tuple[float, float, float]]:
+    """Mine coordinates of the located events, blasts left out, with start < time <= end."""
+    rows = db.execute(
+        "SELECT x, y, z FROM events WHERE time > ? AND time <= ? AND kind = 'event' AND x IS NOT NULL",
+        (start, end),
+    )
+    return [tuple(row) for row in rows]
+
+
+def recent_picks(db: Database, events: int) -> tuple[int, int, int]:
+    """Of the last events that were settled: how many there are, their picks, and the picks that were used."""
+    row = db.execute(
+        """SELECT count(*), total(picks), total(used) FROM (SELECT seq, used FROM events
+        WHERE model_version IS NOT NULL ORDER BY model_version DESC LIMIT ?) JOIN revisions USING (seq)""",
+        (events,),
+    ).fetchone()
+    return row[0], int(row[1]), int(row[2])

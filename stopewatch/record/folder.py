@@ -1,0 +1,163 @@
+"""The data folder: its format version, its database, its locks, and files written whole or not at all."""
+
+import fcntl
+import json
+import os
+import sqlite3
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import resources
+from pathlib import Path
+from typing import IO, Any
+
+from stopewatch.errors import StopewatchError
+
+FORMAT = 1
+# MIGRATIONS[n] takes a folder from format n to n + 1, inside the transaction that records the new format.
+MIGRATIONS: dict[int, Callable[[sqlite3.Connection, Path], None]] = {}
+
+Database = sqlite3.Connection
+
+
+class DataFolder:
+    """Opens a folder, making it first if `create`. Each thread gets a connection of its own."""
+
+    def __init__(self, path: Path, *, create: bool = False) -> None:
+        self.path = path
+        self.stamp, self.record = path / "format.json", path / "record.sqlite"
+        self.checkpoint, self.arrays, self.run = path / "checkpoint.bin", path / "arrays", path / "run"
+        self._local = threading.local()
+        self._locks: list[IO[bytes]] = []
+        try:
+            self._open(create)
+        except (OSError, sqlite3.DatabaseError) as error:
+            raise StopewatchError(f"cannot open the data folder {path}: {error}") from None
+
+    def _open(self, create: bool) -> None:
+        if not self.stamp.exists():
+            if not create:
+                raise StopewatchError(f"{self.path} is not a Stopewatch data folder: it has no format.json")
+            self.path.mkdir(parents=True, exist_ok=True, mode=0o700)
+            with suppress(FileNotFoundError):  # another role is writing the same stamp
+                write_whole(self.stamp, json.dumps({"stopewatch_format": FORMAT}).encode())
+        stamped = self._stamped()
+        self._refuse_newer(stamped)
+        self.run.mkdir(exist_ok=True, mode=0o700)
+        with (self.run / "open.lock").open("wb") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            version = self.db.execute("PRAGMA user_version").fetchone()[0]
+            self._refuse_newer(version)
+            if version == 0:
+                self._create()
+            for step in range(version or FORMAT, FORMAT):
+                with self.writing() as db:
+                    MIGRATIONS[step](db, self.path)
+                    db.execute(f"PRAGMA user_version = {step + 1}")
+            if stamped != FORMAT:
+                write_whole(self.stamp, json.dumps({"stopewatch_format": FORMAT}).encode())
+
+    def _stamped(self) -> int:
+        try:
+            return int(json.loads(self.stamp.read_bytes())["stopewatch_format"])
+        except (ValueError, KeyError, TypeError):
+            raise StopewatchError(f"{self.stamp} is damaged, or is not Stopewatch's") from None
+
+    def _refuse_newer(self, version: int) -> None:
+        if version > FORMAT:
+            raise StopewatchError(
+                f"{self.path} has format {version}, and this Stopewatch knows formats up to {FORMAT}. "
+                "Nothing was changed; upgrade Stopewatch"
+            )
+
+    def _create(self) -> None:
+        if self.checkpoint.exists():
+            raise StopewatchError(f"{self.record} is missing or empty; restore the folder from a backup")
+        self.db.execute("PRAGMA journal_mode = WAL")
+        schema = resources.files(__package__).joinpath("schema.sql").read_text()
+        facts = f"""('instance', '"{uuid.uuid4().hex}"'), ('created', '{time.time()}')"""
+        self.db.executescript(
+            f"BEGIN; {schema} INSERT INTO meta VALUES {facts}; PRAGMA user_version = {FORMAT}; COMMIT;"
+        )
+
+    @property
+    def db(self) -> Database:
+        if not hasattr(self._local, "db"):
+            db = self._local.db = sqlite3.connect(self.record, timeout=30, isolation_level=None)
+            db.row_factory = sqlite3.Row
+            db.execute("PRAGMA synchronous = FULL")
+            db.execute("PRAGMA journal_size_limit = 67108864")
+        return self._local.db
+
+    @contextmanager
+    def writing(self) -> Iterator[Database]:
+        """A transaction that is on the disk when the block ends."""
+        with self._transaction("BEGIN IMMEDIATE") as db:
+            yield db
+
+    @contextmanager
+    def reading(self) -> Iterator[Database]:
+        """Several reads of one moment."""
+        with self._transaction("BEGIN") as db:
+            yield db
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Database]:
+        db = self.db
+        db.execute(begin)
+        try:
+            yield db
+            db.execute("COMMIT")
+        finally:
+            if db.in_transaction:
+                db.execute("ROLLBACK")
+
+    def lock(self, role: str, patience: float = 3.0) -> IO[bytes]:
+        """Hold a role until the file is closed or the process ends. One just killed gets time to go."""
+        handle, deadline = (self.run / f"{role}.lock").open("wb"), time.monotonic() + patience
+        while True:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
+                handle.close()
+                raise StopewatchError(f"another {role} is already running on {self.path}") from None
+            self._locks.append(handle)
+            return handle
+
+
+def get_fact(db: Database, key: str) -> Any:
+    row = db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+    return json.loads(row[0]) if row else None
+
+
+def set_fact(db: Database, key: str, value: object) -> None:
+    db.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+
+
+def write_whole(path: Path, *parts: bytes, durable: bool = True) -> None:
+    """Replace a file so that a reader, or a crash, finds the old one or the new one."""
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(parts)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    if durable:
+        sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)

@@ -1,0 +1,45 @@
+"""The assimilator's sign of life: a small file, so that it can be read with Redis down."""
+
+import json
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+from stopewatch.record.folder import DataFolder, write_whole
+
+_FRESH = 5.0  # seconds
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    time: float = 0.0
+    starting: str | None = "not started"  # what it is still doing before it can take events
+    queue: bool = False
+    workers: int = 0
+
+    @property
+    def alive(self) -> bool:
+        return time.time() - self.time < _FRESH
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why events cannot be processed now."""
+        if not self.alive:
+            return "the assimilator is not running"
+        if not self.queue:
+            return "the queue cannot be reached"
+        if self.starting:
+            return f"the assimilator is starting: {self.starting}"
+        return None if self.workers else "no worker is running"
+
+
+def beat(folder: DataFolder, heartbeat: Heartbeat) -> None:
+    with suppress(OSError):  # on a full disk it stops, and the alert that follows is true
+        write_whole(folder.run / "heartbeat.json", json.dumps(asdict(heartbeat)).encode(), durable=False)
+
+
+def listen(folder: DataFolder) -> Heartbeat:
+    try:
+        return Heartbeat(**json.loads((folder.run / "heartbeat.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return Heartbeat()

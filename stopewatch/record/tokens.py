@@ -1,0 +1,50 @@
+"""Bearer tokens. Only their hashes are kept; they are random enough to need no salt or stretching."""
+
+import hashlib
+import secrets
+from typing import Literal, get_args
+
+from stopewatch.errors import StopewatchError
+from stopewatch.record.folder import Database
+
+Scope = Literal["ingest", "read", "operate"]
+SCOPES: tuple[Scope, ...] = get_args(Scope)
+
+
+def _hash(token: str) -> str:
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def create(db: Database, name: str, scopes: list[str], now: float) -> str:
+    if not name or not name.isprintable():
+        raise StopewatchError("a token's name must be printable text")
+    if name in live(db):
+        raise StopewatchError(f"a token named {name!r} exists; revoke it, or choose another name")
+    token = "sw_" + secrets.token_urlsafe(32)
+    db.execute("INSERT INTO tokens VALUES (?, ?, ?, ?, NULL)", (_hash(token), name, " ".join(scopes), now))
+    return token
+
+
+def revoke(db: Database, name: str, now: float) -> None:
+    if not db.execute(
+        "UPDATE tokens SET revoked = ? WHERE name = ? AND revoked IS NULL", (now, name)
+    ).rowcount:
+        raise StopewatchError(f"there is no token named {name!r}")
+
+
+def live(db: Database) -> dict[str, list[str]]:
+    """The scopes of each token that is not revoked, by name."""
+    rows = db.execute("SELECT name, scopes FROM tokens WHERE revoked IS NULL ORDER BY name")
+    return {name: scopes.split() for name, scopes in rows}
+
+
+def required(db: Database) -> bool:
+    """True from the first token on. Revoking the last one does not open the door again."""
+    return db.execute("SELECT 1 FROM tokens LIMIT 1").fetchone() is not None
+
+
+def holder(db: Database, token: str) -> tuple[str, list[str]] | None:
+    row = db.execute(
+        "SELECT name, scopes FROM tokens WHERE hash = ? AND revoked IS NULL", (_hash(token),)
+    ).fetchone()
+    return row and (row[0], row[1].split())
