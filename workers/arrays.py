@@ -1,0 +1,95 @@
+"""Large values, immutable and named by their hash, cached in a folder on each machine."""
+
+import hashlib
+import mmap
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stopewatch.grid import Array
+from stopewatch.packing import unpack
+from stopewatch.record.folder import write_whole
+from workers.broker import Broker
+
+_SHARED_SECONDS = 3600
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A generation of tables. The strings name cached values."""
+
+    layout: str
+    logs: Array
+    tables: list[str]
+
+
+class MissingArrays(Exception):
+    """Neither this machine nor Redis has these. The assimilator answers by sharing them."""
+
+
+def name_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+class ArrayCache:
+    def __init__(self, folder: Path, broker: Broker) -> None:
+        self._folder, self._broker = folder, broker
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+
+    def _path(self, name: str) -> Path:
+        if not re.fullmatch("[0-9a-f]{64}", name):
+            raise ValueError("an array is named by its SHA-256")
+        return self._folder / name
+
+    def put(self, data: bytes) -> str:
+        name = name_of(data)
+        write_whole(self._path(name), data, durable=False)  # whoever relies on a file after a crash checks it
+        return name
+
+    def is_sound(self, name: str) -> bool:
+        return self._path(name).exists() and name_of(self._path(name).read_bytes()) == name
+
+    def fetch(self, names: list[str]) -> None:
+        """Have these on this machine."""
+        missing = []
+        for name in names:
+            if not self._path(name).exists():
+                data = self._broker.redis.get(self._broker.array_key(name))
+                if not isinstance(data, bytes) or self.put(data) != name:
+                    missing.append(name)
+        if missing:
+            raise MissingArrays(*missing)
+
+    def load(self, kind: Any, name: str) -> Any:
+        """A value whose arrays are mapped from the file, and so shared between processes."""
+        self.fetch([name])
+        with self._path(name).open("rb") as file:
+            return unpack(kind, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), copy=False)
+
+    def share(self, name: str) -> None:
+        key = self._broker.array_key(name)
+        if not self._broker.redis.expire(key, _SHARED_SECONDS):
+            self._broker.redis.set(key, self._path(name).read_bytes(), ex=_SHARED_SECONDS)
+
+    def remove(self, name: str) -> None:
+        self._path(name).unlink(missing_ok=True)
+
+    def prune(self, keep: set[str], grace: float = 0.0) -> list[str]:
+        """Delete what is not to be kept and is older than `grace` seconds. Returns the names."""
+        gone = []
+        for path in self._folder.iterdir():
+            with suppress(FileNotFoundError):
+                ours = re.fullmatch(r"[0-9a-f]{64}(\.\d+\.partial)?", path.name)
+                if ours and path.name not in keep and path.stat().st_mtime <= time.time() - grace:
+                    path.unlink()
+                    gone.append(path.name)
+        return gone
+
+    def drop_damaged(self) -> None:
+        for path in self._folder.iterdir():
+            with suppress(FileNotFoundError, ValueError):
+                if not self.is_sound(path.name):
+                    path.unlink()

@@ -1,0 +1,81 @@
+"""The jobs that workers run. Each takes JSON, keeps no state, and gives the same answer every time."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stopewatch.errors import StopewatchError
+from stopewatch.events import Event
+from stopewatch.grid import Array
+from stopewatch.observation import Observation, observe
+from stopewatch.packing import pack
+from stopewatch.site import Layout
+from stopewatch.traveltime.members import MemberChunk, solve_chunk
+from stopewatch.traveltime.tables import Tables, solve_table
+from workers.arrays import ArrayCache, MissingArrays, Recipe
+from workers.broker import Broker
+
+log = logging.getLogger(__name__)
+_CACHE_GRACE = 600.0
+
+
+@dataclass(frozen=True)
+class Reply:
+    job: str
+    value: Array | None = None  # packed bytes
+    missing: list[str] | None = None
+    error: str | None = None
+
+
+class Jobs:
+    """A worker's view of the world. With `tidy`, the cache is its own, and it clears out old tables."""
+
+    def __init__(self, broker: Broker, arrays: ArrayCache, *, tidy: bool) -> None:
+        self._broker, self._arrays, self._tidy = broker, arrays, tidy
+        self._tables = lru_cache(maxsize=1)(self._load_tables)
+
+    def run(self, job: str, kind: str, arguments: list[Any]) -> None:
+        work: dict[str, Callable[..., object]] = {
+            "locate": self._locate,
+            "table": self._table,
+            "members": self._members,
+        }
+        try:
+            reply = Reply(job, value=np.frombuffer(pack(work[kind](*arguments)), dtype=np.uint8))
+        except MissingArrays as error:
+            reply = Reply(job, missing=list(error.args))
+        except StopewatchError as error:
+            reply = Reply(job, error=str(error))
+        self._broker.redis.rpush(self._broker.inbox, pack(reply))
+
+    def _load_tables(self, name: str) -> Tables:
+        recipe = self._arrays.load(Recipe, name)
+        self._arrays.fetch([recipe.layout, *recipe.tables])
+        if self._tidy:
+            self._arrays.prune({name, recipe.layout, *recipe.tables}, _CACHE_GRACE)
+        tables = [self._arrays.load(Array, table) for table in recipe.tables]
+        return Tables.of(self._arrays.load(Layout, recipe.layout), tables, recipe.logs)
+
+    def _locate(self, recipe: str, events: list[list[str]]) -> list[Observation]:
+        tables, observations = self._tables(recipe), []
+        for event_id, body in events:
+            try:
+                observations.append(observe(Event.model_validate_json(body), tables))
+            except Exception as error:  # one poisonous event must not take the others with it
+                log.exception("could not locate an event", extra={"event_id": event_id})
+                observations.append(Observation(event_id, [], f"locating it failed ({type(error).__name__})"))
+        return observations
+
+    def _table(self, velocity: str, spacing: float, point: list[float]) -> Array:
+        return solve_table(self._arrays.load(Array, velocity), spacing, np.array(point))
+
+    def _members(self, layout: str, reference: str, chunk: str) -> Array:
+        self._arrays.fetch([layout, reference, chunk])
+        members = self._arrays.load(MemberChunk, chunk)
+        if self._tidy:
+            self._arrays.remove(chunk)
+        return solve_chunk(members, self._arrays.load(Layout, layout), self._arrays.load(Array, reference))

@@ -1,0 +1,67 @@
+"""A compute worker: an RQ worker that runs Stopewatch's jobs and nothing else."""
+
+import logging
+import os
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+from redis.exceptions import AuthenticationError, RedisError
+from rq import SimpleWorker
+from rq.job import Job
+from rq.serializers import JSONSerializer
+
+from stopewatch.errors import StopewatchError
+from stopewatch.warmup import warm_up
+from workers.arrays import ArrayCache
+from workers.broker import Broker
+from workers.jobs import Jobs
+
+log = logging.getLogger(__name__)
+
+
+class _Worker(SimpleWorker):
+    """It does not fork, which is faster and safe beside numba."""
+
+    exponential_backoff_factor = 1.0
+
+    def request_stop(self, signum: int, frame: Any) -> None:
+        os._exit(0)  # it holds nothing: the assimilator sees it go, and has its job done again
+
+
+def run_worker(broker: Broker, cache: Path, *, own_cache: bool) -> None:
+    arrays = ArrayCache(cache, broker)
+    if own_cache:
+        arrays.drop_damaged()
+    jobs = Jobs(broker, arrays, tidy=own_cache)
+
+    class OnlyOurs(Job):
+        """RQ would import and call whatever a job names. Here the name is ignored."""
+
+        @property
+        def func(self) -> Any:
+            return jobs.run
+
+        success_callback = failure_callback = stopped_callback = None  # type: ignore[assignment]
+
+    warm_up(with_filter=False)
+    log.info("worker ready")
+    while True:
+        try:
+            name = f"{broker.namespace}.{uuid.uuid4().hex}"
+            worker = _Worker(
+                [broker.namespace],
+                name,
+                connection=broker.connect(timeout=40),
+                serializer=JSONSerializer,
+                job_class=OnlyOurs,
+                worker_ttl=35,
+                log_job_description=False,
+            )
+            worker.work(logging_level="WARNING")
+        except AuthenticationError:
+            raise StopewatchError("Redis refused the password in the Redis URL") from None
+        except RedisError as error:
+            log.warning("waiting for the queue (%s)", type(error).__name__)
+        time.sleep(0.5)
