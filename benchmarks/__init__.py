@@ -1,0 +1,1 @@
+"""Benchmarks and long trials. `make bench` runs them; docs/performance.md has the figures."""

@@ -1,0 +1,221 @@
+"""Alerts: read, acknowledged, shelved, and streamed."""
+
+import asyncio
+import json
+import time
+from collections.abc import AsyncIterator, Callable
+from sqlite3 import Row
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Header, Path, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field, TypeAdapter
+
+from service.api import bodies
+from service.api.access import needs
+from service.api.context import Context, Service
+from service.api.paging import Cursor, Limit, Page, Serial, paged, read_cursor
+from service.api.problems import Refusal, documented
+from stopewatch.alerts import lifecycle, notices
+from stopewatch.alerts.lifecycle import Kind, Level, State
+from stopewatch.detection.faults import FaultKind
+from stopewatch.events import Name, Strict
+from stopewatch.record.folder import Database
+
+router = APIRouter(prefix="/v1/alerts", tags=["alerts"])
+AlertPath = Annotated[str, Path(alias="id")]
+Operator = Annotated[str | None, needs("operate")]
+_KEY: TypeAdapter[int] = TypeAdapter(Serial)
+_POLL, _KEEPALIVE = 0.25, 5.0
+
+
+class Alert(BaseModel):
+    """Fields after `shelved_until` are present only for the kinds that they belong to."""
+
+    id: str
+    kind: Kind
+    level: Level
+    state: State
+    active: bool = Field(description="Whether the condition holds now.")
+    message: str
+    raised: str
+    updated: str
+    cleared: str | None
+    shelved_until: str | None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    radius: float | None = Field(
+        default=None, description="Of a sphere as large as the body above half of the peak."
+    )
+    zone: str | None = Field(default=None, description="The zone whose thresholds set the level.")
+    zones: list[str] | None = Field(
+        default=None, description="Every zone that it reaches and whose caution level it meets."
+    )
+    change: float | None = Field(default=None, description="Mean relative change of Vp over that body.")
+    change_std: float | None = None
+    onset: str | None = Field(default=None, description="Event time.")
+    peak: float | None = None
+    peak_time: str | None = None
+    detectable: float | None = None
+    events: list[str] | None = Field(default=None, description="The events that show it most.")
+    sensors: list[str] | None = None
+    action: str | None = Field(default=None, description="The site's own text for this level.")
+    sensor: str | None = None
+    fault: FaultKind | None = None
+    scatter: float | None = Field(default=None, description="Of the sensor's residuals, seconds.")
+    offset: float | None = Field(default=None, description="Of its clock, seconds, late positive.")
+    drift: float | None = Field(default=None, description="Seconds an hour.")
+    shift: list[float] | None = Field(
+        default=None, description="From its surveyed to its likely place, metres."
+    )
+    swapped_with: str | None = None
+    event: str | None = None
+    magnitude: float | None = None
+    energy: float | None = None
+    events_per_hour: int | None = None
+    pending: int | None = None
+    share: float | None = None
+
+
+class Notice(BaseModel):
+    """Something that happened to an alert. Webhooks and the stream carry the same."""
+
+    type: str = Field(examples=["alert.raised"])
+    timestamp: str
+    by: str | None
+    reason: str | None
+    data: Alert
+
+
+class Acknowledgement(Strict):
+    by: Name = Field(description="The person's name.")
+    reason: str | None = Field(default=None, max_length=2000)
+
+
+class Shelving(Strict):
+    by: Name
+    reason: str = Field(min_length=1, max_length=2000)
+    minutes: float = Field(gt=0, le=7 * 24 * 60, strict=True)
+
+
+def _existing(db: Database, alert_id: str) -> Row:
+    if (row := lifecycle.find(db, alert_id)) is None:
+        raise Refusal(404, "no alert has this id", "id")
+    return row
+
+
+@router.get("", dependencies=[needs("read")], response_model=Page[Alert], response_model_exclude_unset=True)
+def list_alerts(
+    service: Service,
+    kind: Kind | None = None,
+    state: State | Literal["open"] | None = None,
+    limit: Limit = 100,
+    cursor: Cursor = None,
+) -> Any:
+    """Open and closed alerts, newest first."""
+    return paged(lifecycle.page(service.folder.db, kind, state, read_cursor(cursor, _KEY), limit + 1), limit)
+
+
+@router.get(
+    "/stream",
+    dependencies=[needs("read")],
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/event-stream": {}}}},
+)
+async def stream_alerts(
+    service: Service, last_event_id: Annotated[int | None, Header(ge=0, lt=2**63)] = None
+) -> StreamingResponse:
+    """Server-sent events, a notice each: those after `Last-Event-ID` if it is given, else from now on."""
+    newest = notices.newest(service.folder.db)
+
+    async def lines(seq: int) -> AsyncIterator[str]:
+        yield f"retry: 2000\nid: {seq}\n\n"
+        quiet = 0.0
+        while True:
+            for notice in notices.after(service.folder.db, seq):
+                seq, quiet = notice.seq, 0.0
+                yield f"id: {seq}\ndata: {json.dumps(notice.body)}\n\n"
+            await asyncio.sleep(_POLL)
+            if (quiet := quiet + _POLL) >= _KEEPALIVE:
+                quiet = 0.0
+                yield ": alive\n\n"
+
+    start = newest if last_event_id is None else min(last_event_id, newest)
+    headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+    return StreamingResponse(lines(start), media_type="text/event-stream", headers=headers)
+
+
+_ONE: dict[str, Any] = {"response_model": Alert, "response_model_exclude_unset": True}
+
+
+@router.get("/{id}", dependencies=[needs("read")], responses=documented(404), **_ONE)
+def get_alert(service: Service, alert_id: AlertPath) -> Any:
+    """One alert, as it stands."""
+    return lifecycle.describe(_existing(service.folder.db, alert_id))
+
+
+@router.get(
+    "/{id}/history",
+    dependencies=[needs("read")],
+    response_model=Page[Notice],
+    response_model_exclude_unset=True,
+    responses=documented(404),
+)
+def get_history(service: Service, alert_id: AlertPath, limit: Limit = 100, cursor: Cursor = None) -> Any:
+    """What happened to an alert, by whom and why, oldest first."""
+    _existing(db := service.folder.db, alert_id)
+    found = notices.of_alert(db, alert_id, read_cursor(cursor, _KEY) or 0, limit + 1)
+    return paged([notice.body | {"key": notice.seq} for notice in found], limit)
+
+
+async def _operate(service: Context, alert_id: str, move: Callable[[Database, Row, float], None]) -> Any:
+    def work() -> Any:
+        with service.folder.writing() as db:
+            try:
+                move(db, _existing(db, alert_id), time.time())
+            except lifecycle.WrongState as error:
+                raise Refusal(409, str(error), "id") from None
+            return lifecycle.describe(_existing(db, alert_id))
+
+    return await run_in_threadpool(work)
+
+
+def _signed(name: str, token: str | None) -> str:
+    return f"{name} (token {token})" if token else name
+
+
+def _operation(body: type[BaseModel]) -> dict[str, Any]:
+    responses = documented(400, 404, 408, 409, 413, 415, 429)
+    return _ONE | {"responses": responses, "openapi_extra": bodies.describes(bodies.ref(body))}
+
+
+@router.post("/{id}/acknowledge", **_operation(Acknowledgement))
+async def acknowledge(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
+    """Say that a person has seen it. It closes once its condition has ended too."""
+    said = await bodies.small_body(request, service, Acknowledgement)
+    who = _signed(said.by, token)
+    return await _operate(
+        service, alert_id, lambda db, row, now: lifecycle.acknowledge(db, row, who, said.reason, now)
+    )
+
+
+@router.post("/{id}/shelve", **_operation(Shelving))
+async def shelve(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
+    """Silence it for a time. A rise in level ends the silence."""
+    said = await bodies.small_body(request, service, Shelving)
+    who, span = _signed(said.by, token), 60 * said.minutes
+    return await _operate(
+        service, alert_id, lambda db, row, now: lifecycle.shelve(db, row, who, said.reason, now + span, now)
+    )
+
+
+@router.post("/{id}/unshelve", **_operation(Acknowledgement))
+async def unshelve(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
+    """End the silence early."""
+    said = await bodies.small_body(request, service, Acknowledgement)
+    who = _signed(said.by, token)
+    return await _operate(
+        service, alert_id, lambda db, row, now: lifecycle.unshelve(db, row, who, said.reason, now)
+    )

@@ -1,0 +1,45 @@
+"""What every route works with."""
+
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from stopewatch.alerts import lifecycle
+from stopewatch.alerts.system import BLINDING
+from stopewatch.record import events, heartbeat
+from stopewatch.record.folder import Database, DataFolder
+from stopewatch.site import Site
+
+
+@dataclass
+class Context:
+    site: Site
+    folder: DataFolder
+    exposed: bool  # listening beyond loopback
+    stored: threading.Event = field(default_factory=threading.Event)  # set when there are new events
+    buffered: int = 0  # bytes of request bodies held now
+
+    def blind_spots(self, db: Database) -> list[str]:
+        """Why the model does not show the rock as it is now. Empty if it does."""
+        alerts = {
+            row["kind"]: lifecycle.describe(row)["message"]
+            for row in lifecycle.open_alerts(db)
+            if row["active"] and row["kind"] in BLINDING
+        }
+        # These two are checked afresh: on a full disk, no alert can be written.
+        if obstacle := heartbeat.listen(self.folder).obstacle:
+            alerts.setdefault("assimilator_down", f"Events are stored but not processed: {obstacle}.")
+        last = events.last_received(db)
+        if last is None or time.time() - last > 60 * self.site.settings.alerts.no_events_minutes:
+            alerts.setdefault("no_events", "No event has come " + ("lately." if last else "yet."))
+        return list(alerts.values())
+
+
+async def _context(request: Request) -> Context:
+    return request.app.state.context
+
+
+Service = Annotated[Context, Depends(_context)]

@@ -1,0 +1,223 @@
+"""Events in, and what became of them."""
+
+import asyncio
+import csv
+import io
+import logging
+import math
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Depends, Path, Query, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field, TypeAdapter
+from pydantic_core import to_json
+
+from service.api import bodies
+from service.api.access import needs
+from service.api.context import Context, Service
+from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
+from service.api.problems import Refusal, documented
+from stopewatch.alerts.system import free_megabytes
+from stopewatch.events import Event, Time
+from stopewatch.exports import CSV_COLUMNS, csv_row
+from stopewatch.observation import Disposition
+from stopewatch.record import events
+
+log = logging.getLogger(__name__)
+router = APIRouter(prefix="/v1", tags=["events"])
+Status = Literal["pending", "assimilated", "rejected"]
+EventPath = Annotated[str, Path(alias="id")]
+_KEY = TypeAdapter(tuple[float, str])
+_WRITING = documented(400, 408, 409, 413, 415, 429)
+_parsing = asyncio.Lock()  # one body at a time is held as objects; more would gain nothing under the GIL
+
+
+class Receipt(BaseModel):
+    stored: int = Field(description="Events that are new, or newly revised.")
+    repeated: int = Field(description="Events that were already stored just so.")
+
+
+class Location(BaseModel):
+    x: float
+    y: float
+    z: float
+    time: str = Field(description="Origin time.")
+    covariance: list[list[float]] = Field(description="3 by 3, square metres. Zero for a surveyed blast.")
+
+
+class EventSummary(BaseModel):
+    id: str
+    status: Status
+    reason: str | None = Field(description="Why it was rejected.")
+    location: Location | None = Field(description="While the event is pending, a first location.")
+    time: str = Field(description="Of its first arrivals. Lists are ordered and filtered by it.")
+    received: str
+    revision: int
+    kind: Literal["event", "blast"]
+    magnitude: float | None
+    energy: float | None
+    picks_given: int
+    picks_used: int | None
+    initial_rms: float | None = Field(
+        description="Of the used picks' residuals in the reference model, seconds."
+    )
+    rms: float | None = Field(description="The same in the analysed model.")
+    model_version: int | None = Field(description="The version that settled it.")
+
+
+class JudgedPick(BaseModel):
+    sensor: str
+    phase: Literal["P", "S"]
+    time: str
+    sigma: float | None = None
+    disposition: Disposition | Literal["pending"]
+    initial_residual: float | None
+    residual: float | None = Field(description="Observed less predicted, seconds.")
+
+
+class EventDetail(EventSummary):
+    source: dict[str, Any] | None
+    picks: list[JudgedPick]
+
+
+def store(service: Context, items: list[tuple[Event, str]], *, revise: bool = False) -> Receipt:
+    """Store events with their JSON text, all or none."""
+    limits, now = service.site.settings.limits, time.time()
+    if free_megabytes(service.folder) < limits.free_disk_mb:
+        raise Refusal(503, f"the data disk has under {limits.free_disk_mb} MB free; nothing was stored")
+    with service.folder.writing() as db:
+        try:
+            fresh = [event for event, text in items if events.add(db, event, text, now, revise=revise)]
+        except events.Conflict as error:
+            raise Refusal(409, str(error), "id") from None
+        if fresh and events.counts(db)["pending"] > limits.backlog:
+            raise Refusal(429, f"the backlog is at its limit of {limits.backlog} events; nothing was stored")
+        events.note_picks(db, fresh, set(service.site.layout.sensor_ids))
+    service.stored.set()
+    if fresh:
+        log.info("events stored", extra={"event_ids": [event.id for event in fresh]})
+    return Receipt(stored=len(fresh), repeated=len(items) - len(fresh))
+
+
+def _ingest(service: Context, body: bytearray, revised: str | None) -> Receipt:
+    limits = service.site.settings.limits
+    value = bodies.parse_json(body, limits.body_bytes)
+    many = isinstance(value, list) and revised is None
+    if many and len(value) > limits.events_per_request:
+        raise Refusal(
+            413, f"it holds {len(value)} events, and the limit is {limits.events_per_request}", "body"
+        )
+    items = [
+        (bodies.validated(Event, item, (place,) if many else ()), to_json(item).decode())
+        for place, item in enumerate(value if many else [value])
+    ]
+    if revised is not None and items[0][0].id != revised:
+        raise Refusal(422, "it differs from the id in the path", "id")
+    return store(service, items, revise=revised is not None)
+
+
+async def _receive(request: Request, service: Context, revised: str | None) -> Receipt:
+    bodies.require_json(request)
+    async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, _parsing:
+        return await run_in_threadpool(_ingest, service, body, revised)
+
+
+@router.post(
+    "/events",
+    status_code=202,
+    dependencies=[needs("ingest")],
+    responses=_WRITING,
+    openapi_extra=bodies.describes(bodies.ref(Event), {"type": "array", "items": bodies.ref(Event)}),
+)
+async def send_events(request: Request, service: Service) -> Receipt:
+    """Store one event or an array, all or none. The answer comes once they are on the disk.
+
+    The same event again changes nothing. The same id with other content is a conflict.
+    """
+    return await _receive(request, service, None)
+
+
+@router.put(
+    "/events/{id:path}",
+    status_code=202,
+    dependencies=[needs("ingest")],
+    responses=_WRITING | documented(404),
+    openapi_extra=bodies.describes(bodies.ref(Event)),
+)
+async def revise_event(request: Request, service: Service, event_id: EventPath) -> Receipt:
+    """Replace an event, or store a new one. It is located again, and never counted twice in the model."""
+    return await _receive(request, service, event_id)
+
+
+async def _query(
+    status: Status | None = None,
+    start: Annotated[Time | None, Query(description="From this time on.")] = None,
+    end: Annotated[Time | None, Query(description="Before this time.")] = None,
+    box: Annotated[
+        str | None, Query(description="xmin,ymin,zmin,xmax,ymax,zmax in mine coordinates.")
+    ] = None,
+) -> events.Query:
+    try:
+        bounds = None if box is None else tuple(float(part) for part in box.split(","))
+        if bounds and (
+            len(bounds) != 6 or not all(-math.inf < bounds[n] <= bounds[n + 3] < math.inf for n in range(3))
+        ):
+            raise ValueError
+    except ValueError:
+        raise Refusal(422, "it must be six numbers: xmin,ymin,zmin,xmax,ymax,zmax", "box") from None
+    return events.Query(status, seconds(start), seconds(end), bounds)
+
+
+def seconds(moment: datetime | None) -> float | None:
+    return None if moment is None else moment.timestamp()
+
+
+Selection = Annotated[events.Query, Depends(_query)]
+
+
+def every_event(service: Context, query: events.Query) -> Iterator[list[dict[str, Any]]]:
+    """Pages of the selected events, newest first."""
+    after = None
+    while rows := events.page(service.folder.db, query, after, MAX_PAGE):
+        yield rows
+        after = rows[-1]["key"]
+
+
+@router.get("/events", dependencies=[needs("read")], response_model=Page[EventSummary])
+def list_events(service: Service, query: Selection, limit: Limit = 100, cursor: Cursor = None) -> Any:
+    """Events, newest first."""
+    return paged(events.page(service.folder.db, query, read_cursor(cursor, _KEY), limit + 1), limit)
+
+
+@router.get(
+    "/events.csv",
+    dependencies=[needs("read")],
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/csv": {}}}},
+)
+def export_events(service: Service, query: Selection) -> StreamingResponse:
+    """The selected events as one table, newest first."""
+
+    def lines() -> Iterator[str]:
+        yield ",".join(CSV_COLUMNS) + "\r\n"
+        for rows in every_event(service, query):
+            csv.writer(text := io.StringIO()).writerows(map(csv_row, rows))
+            yield text.getvalue()
+
+    return StreamingResponse(lines(), media_type="text/csv")
+
+
+@router.get(
+    "/events/{id:path}", dependencies=[needs("read")], response_model=EventDetail, responses=documented(404)
+)
+def get_event(service: Service, event_id: EventPath) -> Any:
+    """An event, its location, and what was done with each pick."""
+    with service.folder.reading() as db:
+        found = events.get(db, event_id)
+    if found is None:
+        raise Refusal(404, "no event has this id", "id")
+    return found

@@ -1,0 +1,32 @@
+"""`assimilator` and `worker`: the roles that compute. They give way to the API."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from workers.broker import Broker
+
+_NICENESS = 5
+
+
+def assimilator(args: Namespace) -> int:
+    from stopewatch.record.folder import DataFolder
+    from stopewatch.site import load_site
+    from workers.assimilator import Assimilator
+
+    os.nice(_NICENESS)
+    Assimilator(
+        load_site(args.site), DataFolder(args.data, create=True), Broker(args.redis, args.namespace)
+    ).run()
+    return 0
+
+
+def worker(args: Namespace) -> int:
+    from workers.worker import run_worker
+
+    os.nice(_NICENESS)
+    broker = Broker(args.redis, args.namespace)
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    cache = args.shared_cache or args.cache or home / "stopewatch" / broker.namespace
+    run_worker(broker, cache, own_cache=args.shared_cache is None)
+    return 0

@@ -1,0 +1,96 @@
+"""`doctor`: check the site, the data folder, the queue and ttcrpy."""
+
+import subprocess
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from redis.exceptions import RedisError
+
+from service.delivery import Webhook
+from service.supervisor import embedded_queue, spawn
+from stopewatch.alerts.system import free_megabytes
+from stopewatch.errors import StopewatchError
+from stopewatch.record import events, heartbeat
+from stopewatch.record.backup import check_whole
+from stopewatch.record.fit import check_fit
+from stopewatch.record.folder import FORMAT, DataFolder
+from stopewatch.site import load_site, memory_needed
+from stopewatch.traveltime import ttcr
+from workers.broker import Broker
+
+
+def doctor(args: Namespace) -> int:
+    checks: dict[str, Callable[[Namespace], str]] = {
+        "site": _site,
+        "data": _data,
+        "queue": _queue,
+        "ttcrpy": _ttcrpy,
+    }
+    failed = False
+    for name, check in checks.items():
+        try:
+            print(f"ok    {name}: {check(args)}")
+        except (StopewatchError, OSError) as error:
+            print(f"FAIL  {name}: {error}")
+            failed = True
+    return int(failed)
+
+
+def _site(args: Namespace) -> str:
+    site = load_site(args.site)
+    for webhook in site.settings.webhooks:
+        Webhook(webhook, site.name)
+    layout, needed = site.layout, memory_needed(site.layout, site.settings.ensemble.members)
+    return (
+        f"{len(layout.sensors)} sensors, {layout.grid.size:,} nodes; arrays need up to {needed / 1e9:.2f} GB"
+    )
+
+
+def _data(args: Namespace) -> str:
+    if args.data is None:
+        return "not checked; pass --data"
+    site, folder = load_site(args.site), DataFolder(args.data)
+    check_fit(folder, site, adopt=False)
+    check_whole(folder)
+    if (free := free_megabytes(folder)) < site.settings.limits.free_disk_mb:
+        raise StopewatchError(f"only {free:.0f} MB is free, so events are refused")
+    counts, state = events.counts(folder.db), heartbeat.listen(folder).obstacle or "the service is ready"
+    stored = "{received} events, {pending} pending".format(**counts)
+    return f"format {FORMAT}, {stored}, {free / 1e3:.1f} GB free; {state}"
+
+
+def _queue(args: Namespace) -> str:
+    if args.redis:
+        broker = Broker(args.redis, args.namespace)
+        return f"Redis {_version(broker, 0)} answers, with {len(broker.live_workers())} workers"
+    with tempfile.TemporaryDirectory() as scratch, embedded_queue(Path(scratch)) as (child, url):
+        process = spawn(child.argv, stdout=subprocess.DEVNULL)
+        try:
+            return f"the embedded server starts, and speaks Redis {_version(Broker(url), 5)}"
+        finally:
+            process.kill()
+            process.wait()
+
+
+def _version(broker: Broker, patience: float) -> str:
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            return str(broker.redis.info("server")["redis_version"])
+        except RedisError as error:
+            if time.monotonic() >= deadline:
+                raise StopewatchError(f"it does not answer ({type(error).__name__})") from None
+            time.sleep(0.05)
+
+
+def _ttcrpy(args: Namespace) -> str:
+    time_taken = ttcr.travel_times(
+        "fsm", np.full((9, 9, 9), 5000.0), 10.0, np.full(3, 40.0), np.array([[40.0, 40, 70]])
+    )[0]
+    if abs(time_taken - 0.006) > 3e-4:
+        raise StopewatchError(f"it gave {time_taken * 1e3:.2f} ms for a path of 6 ms")
+    return "it imports and solves"

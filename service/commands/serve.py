@@ -1,0 +1,74 @@
+"""`serve` and `rebuild`: every role under one supervisor."""
+
+import logging
+import os
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import psutil
+
+from service.listening import check_exposure
+from service.supervisor import Child, embedded_queue, own_command, supervise
+from stopewatch.alerts import notices
+from stopewatch.record import events, heartbeat
+from stopewatch.record.backup import copy_events
+from stopewatch.record.fit import check_fit
+from stopewatch.record.folder import DataFolder, set_fact
+from stopewatch.site import load_site
+
+log = logging.getLogger(__name__)
+
+
+def serve(args: Namespace) -> int:
+    site, folder = load_site(args.site), DataFolder(args.data, create=True)
+    folder.lock("service")
+    for role in ("api", "assimilator"):
+        folder.lock(role).close()
+    check_exposure(args.host, folder)
+    check_fit(folder, site)
+    heartbeat.beat(folder, heartbeat.Heartbeat())
+    api = own_command("api", args.site, "--data", folder.path, "--host", args.host, "--port", args.port)
+    for flag, path in (("--tls-cert", args.tls_cert), ("--tls-key", args.tls_key)):
+        api += [flag, str(path)] if path else []
+    return _run(args, folder, [Child("api", api)], lambda: False)
+
+
+def rebuild(args: Namespace) -> int:
+    site = load_site(args.site)
+    folder = copy_events(DataFolder(args.data), args.out, set(site.layout.sensor_ids))
+    folder.lock("service")
+    shown = 0.0
+
+    def finished() -> bool:
+        nonlocal shown
+        counts = events.counts(folder.db)
+        if time.monotonic() - shown > 2:
+            shown = time.monotonic()
+            print(f"{counts['received'] - counts['pending']} of {counts['received']} events", file=sys.stderr)
+        return counts["pending"] == 0
+
+    status = _run(args, folder, [], finished)
+    with folder.writing() as db:
+        set_fact(db, "posted", notices.newest(db))  # alerts of the past are not news
+    counts = events.counts(folder.db)
+    print("{}: {assimilated} assimilated, {rejected} rejected, {pending} pending".format(args.out, **counts))
+    return status or int(counts["pending"] > 0)
+
+
+def _run(args: Namespace, folder: DataFolder, children: list[Child], finished: Callable[[], bool]) -> int:
+    with ExitStack() as stack:
+        url = args.redis
+        if url is None:
+            queue, url = stack.enter_context(embedded_queue(folder.run))
+            children.insert(0, queue)
+        children.append(Child("assimilator", own_command("assimilator", args.site, "--data", folder.path)))
+        workers = min(psutil.cpu_count() or 1, 8) if args.workers is None else args.workers
+        children += [
+            Child("worker", own_command("worker", "--shared-cache", folder.arrays)) for _ in range(workers)
+        ]
+        # The URL goes by the environment, where other users of the machine cannot read its password.
+        settings = {"REDIS_URL": url, "NAMESPACE": args.namespace, "LOG_LEVEL": args.log_level}
+        return supervise(children, os.environ | {f"STOPEWATCH_{k}": v for k, v in settings.items()}, finished)

@@ -1,0 +1,72 @@
+"""`simulate`: what would this array see?"""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from itertools import islice
+
+import numpy as np
+
+from stopewatch.alerts.rock import velocity_change
+from stopewatch.errors import StopewatchError
+from stopewatch.monitor import Monitor
+from stopewatch.simulation import DIRTY, Change, Dirt, Simulated, Simulator
+from stopewatch.site import Site, load_site
+
+
+def simulate(args: Namespace) -> int:
+    site = load_site(args.site)
+    change = args.change and Change(tuple(args.change[:3]), *args.change[3:])
+    if change and not site.layout.grid.contains(site.layout.grid.to_local(change.centre)):
+        raise StopewatchError("--change: its centre is outside the grid")
+    if change and not (change.radius > 0 and abs(change.amount) <= 0.5):
+        raise StopewatchError("--change: the radius must be positive, and the amount a fraction such as 0.1")
+    after = args.events * 2 // 3 if args.after is None else args.after
+    if change and after >= args.events:
+        raise StopewatchError("--after must be less than --events")
+    start = datetime.now(UTC).replace(microsecond=0) - timedelta(hours=args.events / args.rate)
+    simulator = Simulator(
+        site, args.seed, args.rate, start, dirt=DIRTY if args.dirty else Dirt(), prefix=f"sim{args.seed}-"
+    )
+
+    def stream() -> Iterator[Simulated]:
+        for count in range(args.events):
+            if change and count == after:
+                simulator.plant(change)
+            yield simulator.next()
+
+    if args.out:
+        with args.out.open("w") as file:
+            file.writelines(json.dumps(each.event) + "\n" for each in stream())
+        print(f"{args.out}: {args.events} events")
+    else:
+        _try_out(site, stream(), after if change else None)
+    return 0
+
+
+def _try_out(site: Site, stream: Iterator[Simulated], after: int | None) -> None:
+    monitor, errors, count, alerts = Monitor(site), [], 0, set()
+    while batch := list(islice(stream, 6)):
+        for result, truth in zip(monitor.assimilate(each.event for each in batch), batch, strict=True):
+            if result.location and truth.source is not None:
+                errors.append(
+                    np.linalg.norm([result.location.x, result.location.y, result.location.z] - truth.source)
+                )
+        count += len(batch)
+        for track in monitor._filter.state.tracker.tracks:
+            if track.number not in alerts and (
+                found := velocity_change(track, monitor._filter.model, site, None)
+            ):
+                alerts.add(track.number)
+                since = f", {count - after} after the change" if after is not None and count > after else ""
+                print(f"Alert at event {count}{since}: {found.message}", flush=True)
+    if not alerts:
+        print("No velocity alert was raised.")
+    if errors:
+        print(f"{len(errors)} of {count} events located, with a median error of {np.median(errors):.1f} m.")
+    detectable = monitor.field("detectable")
+    shares = ", ".join(f"{level:.0%} in {np.mean(detectable <= level):.0%}" for level in (0.02, 0.05, 0.1))
+    print(
+        f"In a {0.42 * site.range:.0f} m sphere, recent rays would reveal a change of {shares} of the grid."
+    )

@@ -1,0 +1,34 @@
+"""Where the API may listen."""
+
+import ipaddress
+import socket
+
+from stopewatch.errors import StopewatchError
+from stopewatch.record import tokens
+from stopewatch.record.folder import DataFolder
+
+
+def is_loopback(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+def check_exposure(host: str, folder: DataFolder) -> None:
+    if not is_loopback(host) and not tokens.live(folder.db):
+        raise StopewatchError(
+            f"will not listen on {host} without tokens. Make one first: "
+            f"stopewatch token create NAME --scope read --data {folder.path}"
+        )
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        raise StopewatchError(f"cannot listen on {host} port {port}: {error.strerror}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+    return listener
