@@ -96,8 +96,8 @@ class Thresholds(Strict):
     rise: Levels = Levels()
     fall: Levels = Levels()
     deadband: float = Field(default=0.005, ge=0, lt=1)
-    caution_action: str = Field("", max_length=2000)
-    alarm_action: str = Field("", max_length=2000)
+    caution_action: str = Field(default="", max_length=2000)
+    alarm_action: str = Field(default="", max_length=2000)
     magnitude: float | None = None
     energy: Positive | None = None
     events_per_hour: Positive | None = None
