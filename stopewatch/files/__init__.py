@@ -1,0 +1,1 @@
+"""Other programs' files: what reading any of them needs, and the writers of results."""
