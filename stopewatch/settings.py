@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, HttpUrl, SecretStr, field_validator, model_validator
 
 from stopewatch.events import Coordinate, Name, Strict
+from stopewatch.files.options import ExportSettings, FileSettings, GeographicSettings
 
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
@@ -194,6 +195,9 @@ class Settings(Strict):
     webhooks: list[WebhookSettings] = Field(default_factory=list)
     alertmanager: AlertmanagerSettings | None = None
     limits: LimitSettings = LimitSettings()
+    files: FileSettings = FileSettings()
+    geographic: GeographicSettings | None = None
+    exports: ExportSettings = ExportSettings()
 
     @field_validator("zones", "webhooks")
     @classmethod

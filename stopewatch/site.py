@@ -46,7 +46,9 @@ def load_site(path: str | os.PathLike[str]) -> Site:
     path = Path(path)
     settings = _read_settings(path)
     grid = Grid(settings.grid.spacing, settings.grid.shape, settings.grid.origin, settings.grid.z)
-    names, places = read_sensors(path.parent / settings.sensors)
+    names, places = read_sensors(
+        path.parent / settings.sensors, files=settings.files, z=grid.z, geographic=settings.geographic
+    )
     sensors = grid.to_local(places)
     if outside := [name for name, at in zip(names, sensors, strict=True) if not grid.contains(at)]:
         raise SiteError(
