@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from service import logs
+from service import file_arguments, logs
 from service.arguments import Parser, command, data, site, within
 from stopewatch.errors import StopewatchError
 
@@ -148,7 +148,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=version("stopewatch"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_trials, _add_service, _add_upkeep):
+    for add in (_add_trials, file_arguments.add, _add_service, _add_upkeep):
         add(commands)
     return parser
 

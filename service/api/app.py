@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api import alerts, events, metrics, model, problems, status
+from service.api import alerts, events, exports, fdsn, files, metrics, model, problems, status
 from service.api.context import Context
 from stopewatch.events import Event
 
@@ -65,6 +65,8 @@ def create_app(context: Context) -> FastAPI:
     app.add_middleware(_SafeHeaders)
     problems.install(app)
     for router in (events.router, model.router, alerts.router, status.router, metrics.router):
+        app.include_router(router, responses=problems.documented(401, 403, 422, 503))
+    for router in (files.router, exports.router, fdsn.router):
         app.include_router(router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 

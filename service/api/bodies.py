@@ -53,10 +53,14 @@ async def raw_body(request: Request, service: Context, limit: int) -> AsyncItera
         service.buffered -= len(body)
 
 
+def require_type(request: Request, media_type: str) -> None:
+    """Asks for a content type that a form on another site cannot send."""
+    if request.headers.get("content-type", "").split(";")[0].strip().lower() != media_type:
+        raise Refusal(415, f"it must be {media_type}", "Content-Type")
+
+
 def require_json(request: Request) -> None:
-    """A form on another site cannot send this content type."""
-    if request.headers.get("content-type", "").split(";")[0].strip().lower() != "application/json":
-        raise Refusal(415, "it must be application/json", "Content-Type")
+    require_type(request, "application/json")
 
 
 def parse_json(body: bytearray, limit: int) -> Any:

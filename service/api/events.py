@@ -1,8 +1,6 @@
 """Events in, and what became of them."""
 
 import asyncio
-import csv
-import io
 import logging
 import math
 import time
@@ -23,7 +21,7 @@ from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.alerts.system import free_megabytes
 from stopewatch.events import Event, Time
-from stopewatch.exports import CSV_COLUMNS, csv_row
+from stopewatch.exports import csv_lines
 from stopewatch.observation import Disposition
 from stopewatch.record import events
 
@@ -33,7 +31,7 @@ Status = Literal["pending", "assimilated", "rejected"]
 EventPath = Annotated[str, Path(alias="id")]
 _KEY = TypeAdapter(tuple[float, str])
 _WRITING = documented(400, 408, 409, 413, 415, 429)
-_parsing = asyncio.Lock()  # one body at a time is held as objects; more would gain nothing under the GIL
+parsing = asyncio.Lock()  # one body at a time is held as objects; more would gain nothing under the GIL
 
 
 class Receipt(BaseModel):
@@ -122,7 +120,7 @@ def _ingest(service: Context, body: bytearray, revised: str | None) -> Receipt:
 
 async def _receive(request: Request, service: Context, revised: str | None) -> Receipt:
     bodies.require_json(request)
-    async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, _parsing:
+    async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, parsing:
         return await run_in_threadpool(_ingest, service, body, revised)
 
 
@@ -202,13 +200,7 @@ def list_events(service: Service, query: Selection, limit: Limit = 100, cursor: 
 def export_events(service: Service, query: Selection) -> StreamingResponse:
     """The selected events as one table, newest first."""
 
-    def lines() -> Iterator[str]:
-        yield ",".join(CSV_COLUMNS) + "\r\n"
-        for rows in every_event(service, query):
-            csv.writer(text := io.StringIO()).writerows(map(csv_row, rows))
-            yield text.getvalue()
-
-    return StreamingResponse(lines(), media_type="text/csv")
+    return StreamingResponse(csv_lines(every_event(service, query)), media_type="text/csv")
 
 
 @router.get(

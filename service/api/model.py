@@ -2,7 +2,7 @@
 
 import io
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from service.api.events import seconds
 from service.api.paging import Page, is_unchanged
 from service.api.problems import Refusal, documented
 from stopewatch.events import Time, format_time
+from stopewatch.exports import is_observed
 from stopewatch.grid import Array
 from stopewatch.model import FieldName
 from stopewatch.record import models
@@ -22,7 +23,6 @@ from stopewatch.record.models import Published
 
 router = APIRouter(prefix="/v1/model", tags=["model"], dependencies=[needs("read")])
 CONDITIONAL = documented(404) | {304: {"description": "The `If-None-Match` tag is still current."}}
-_CLEAR = 3.0  # standard deviations at which a change is shown even where coverage is poor
 
 
 class Snapshot(BaseModel):
@@ -72,11 +72,7 @@ class Moments:
     def observed(self, found: list[Published]) -> Array:
         limit = self.service.site.settings.alerts.observed
         return np.logical_and.reduce(
-            [
-                (self.read("detectable", each) <= limit)
-                | (np.abs(self.read("change", each)) > _CLEAR * self.read("change_std", each))
-                for each in found
-            ]
+            [is_observed(partial(self.read, published=each), limit) for each in found]
         )
 
 

@@ -1,0 +1,92 @@
+"""`export`: results from a data folder to files, whether or not the service is running."""
+
+import time
+from argparse import Namespace
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from service.api.context import Context
+from service.api.events import every_event, seconds
+from service.api.exports import events_as_quakeml, volume_of
+from service.report import shift_report
+from stopewatch.errors import StopewatchError, cause_of
+from stopewatch.events import Time
+from stopewatch.exports import csv_lines
+from stopewatch.files import grids
+from stopewatch.record import models
+from stopewatch.record.events import Query
+from stopewatch.record.fit import check_fit
+from stopewatch.record.folder import DataFolder
+from stopewatch.site import load_site
+
+
+def _open(args: Namespace, *endings: str) -> tuple[Context, str]:
+    if (ending := args.out.suffix.lower()[1:]) not in endings:
+        raise StopewatchError(f"--out: its ending chooses the format, and must be .{', .'.join(endings)}")
+    if not args.out.parent.is_dir():
+        raise StopewatchError(f"--out: there is no folder {args.out.parent}")
+    site, folder = load_site(args.site), DataFolder(args.data)
+    if args.out.exists() and args.out.samefile(args.site.parent / site.settings.sensors):
+        raise StopewatchError(f"--out: {args.out} is the site's sensor list, and would be overwritten")
+    check_fit(folder, site, adopt=False)
+    return Context(site, folder, exposed=False), ending
+
+
+def _moment(args: Namespace, name: str) -> datetime | None:
+    try:
+        return TypeAdapter(Time | None).validate_python(getattr(args, name))
+    except ValidationError as error:
+        raise StopewatchError(f"--{name}: {cause_of(error.errors()[0])}") from None
+
+
+def _write(path: Path, parts: Iterable[bytes]) -> None:
+    """A program that watches the file finds the old one or the new one."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(parts)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    print(path)
+
+
+def model(args: Namespace) -> int:
+    service, ending = _open(args, *grids.FORMATS, "pvd", "hdr")
+    site, out, at = service.site, args.out, seconds(_moment(args, "at"))
+    with service.folder.reading() as db:
+        if not (newest := models.find(db, at)):
+            raise StopewatchError(f"{args.data} holds no model" + (" as old as --at" if at else " yet"))
+        if ending == "pvd":
+            history = [each for each in models.history(db) if each.version <= newest.version] or [newest]
+            steps = {f"{out.stem}-{each.version:08d}.vti": each for each in history}
+            for name, each in steps.items():
+                _write(out.with_name(name), grids.vti(volume_of(site, db, each)))
+            _write(out, [grids.pvd({name: each.time or 0 for name, each in steps.items()})])
+        elif ending == "hdr":
+            for name, content in grids.nonlinloc(volume_of(site, db, newest)):
+                _write(out.with_name(f"{out.stem}.{name}"), [content])
+        else:
+            _write(out, grids.FORMATS[ending](volume_of(site, db, newest)))
+    return 0
+
+
+def events(args: Namespace) -> int:
+    service, ending = _open(args, "csv", "xml")
+    query = Query(start=seconds(_moment(args, "start")), end=seconds(_moment(args, "end")))
+    if ending == "csv":
+        _write(args.out, (lines.encode() for lines in csv_lines(every_event(service, query))))
+    else:
+        _write(args.out, events_as_quakeml(service, query))
+    return 0
+
+
+def report(args: Namespace) -> int:
+    service, _ = _open(args, "html")
+    _write(
+        args.out, [shift_report(service, _moment(args, "start"), _moment(args, "end"), time.time()).encode()]
+    )
+    return 0

@@ -1,0 +1,177 @@
+"""`send`: pick files to a running service.
+
+It keeps no record of its own. The service takes a repeated event as a no-op, so to resume is to run it again.
+"""
+
+import os
+import signal
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, NamedTuple, NoReturn
+from urllib.parse import quote
+
+from service.client import Client, Refused
+from service.parsers.reading import Rules
+from service.pick_files import events_in, expanded, progress, spelling_in, tell
+from stopewatch.errors import StopewatchError
+from stopewatch.events import first_arrival
+from stopewatch.files.text import FileError
+
+_BATCH_EVENTS, _BATCH_BYTES = 200, 2**20
+_RESTLESS = 15  # settling times, after which a file that still changes is reported
+_JSON = {"Content-Type": "application/json"}
+
+
+class _Spooled(NamedTuple):
+    time: int
+    offset: int
+    size: int
+    id: str
+    path: Path
+
+
+def send(args: Namespace) -> int:
+    if missing := [path for path in args.files if not path.exists()]:
+        raise StopewatchError(f"there is no file or folder {missing[0]}")
+    sender = _Sender(args)
+    if args.watch:
+        _watch(sender, args.files, args.settle)
+    if not (paths := list(expanded(args.files))):
+        raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
+    return 0 if sender.send(paths) else 2
+
+
+class _Sender:
+    def __init__(self, args: Namespace) -> None:
+        self._client = Client(args.url, os.environ.get("STOPEWATCH_TOKEN"), patience=5 if args.watch else 60)
+        self._spelling, self._revise = spelling_in(args), args.revise
+        self._sent: dict[Path, set[str]] = {}  # ids that a watched file may revise, since it gave them
+        self._earlier: dict[Path, set[str]] = {}  # the same, before the present reading
+        self._counts: Counter[str] = Counter()
+
+    def send(self, paths: list[Path]) -> bool:
+        """Send the files' events, oldest first, as the filter needs them. Returns whether all were taken."""
+        rules = Rules.model_validate(self._client.get("/v1/files/rules")).spelled(self._spelling)
+        counts = self._counts = Counter()
+        self._earlier = {path: set(self._sent.get(path, ())) for path in paths}
+        with tempfile.TemporaryFile() as spool:
+            queue: list[_Spooled] = []
+            for number, path in enumerate(paths):
+                progress(f"reading file {number + 1} of {len(paths)}")
+                try:
+                    queue += list(_spooled(path, rules, spool))
+                except FileError as error:
+                    counts["files"] += 1
+                    tell(f"refused: {error}")
+            queue.sort()
+            done, told = 0, time.monotonic()
+            for batch in _batches(queue):
+                self._post(batch, spool)
+                done += len(batch)
+                progress(line := f"sent {done} of {len(queue)} events")
+                if not sys.stderr.isatty() and time.monotonic() > told + 5:
+                    told = time.monotonic()
+                    tell(line)
+        progress("")
+        print(
+            f"{counts['stored']} event(s) stored, {counts['repeated']} already there, {counts['refused']} "
+            f"refused; {len(paths) - counts['files']} of {len(paths)} file(s) read",
+            flush=True,
+        )
+        return not (counts["files"] or counts["refused"])
+
+    def forget_all_but(self, paths: set[Path]) -> None:
+        self._sent = {path: ids for path, ids in self._sent.items() if path in paths}
+
+    def _post(self, batch: list[_Spooled], spool: IO[bytes]) -> None:
+        """The service takes all or none, so a refused batch is halved until the cause stands alone."""
+        spool.flush()
+        bodies, first = [os.pread(spool.fileno(), each.size, each.offset) for each in batch], batch[0]
+        try:
+            reply = self._client.request(
+                "POST", "/v1/events", content=b"[%b]" % b",".join(bodies), headers=_JSON
+            )
+        except Refused as error:
+            if error.status not in (409, 413, 422):
+                raise
+            if len(batch) > 1:
+                self._post(batch[: len(batch) // 2], spool)
+                self._post(batch[len(batch) // 2 :], spool)
+                return
+            if error.status != 409 or not (self._revise or first.id in self._earlier.get(first.path, ())):
+                cause = (
+                    "it is stored with other content; --revise replaces it" if error.status == 409 else error
+                )
+                self._counts["refused"] += 1
+                tell(f"refused: {first.path}: the event {first.id!r}: {cause}")
+                return
+            address = f"/v1/events/{quote(first.id, safe='')}"
+            reply = self._client.request("PUT", address, content=bodies[0], headers=_JSON)
+        self._counts.update(reply.json())
+        for each in batch:
+            self._sent.setdefault(each.path, set()).add(each.id)
+
+
+def _spooled(path: Path, rules: Rules, spool: IO[bytes]) -> Iterator[_Spooled]:
+    for event in events_in(path, rules):
+        offset = spool.tell()
+        size = spool.write(event.model_dump_json(exclude_none=True).encode())
+        yield _Spooled(first_arrival(event) or 0, offset, size, event.id, path)
+
+
+def _batches(queue: list[_Spooled]) -> Iterator[list[_Spooled]]:
+    start = size = 0
+    for end, each in enumerate(queue, 1):
+        size += each.size
+        if size >= _BATCH_BYTES or end - start == _BATCH_EVENTS or end == len(queue):
+            yield queue[start:end]
+            start, size = end, 0
+
+
+def _watch(sender: _Sender, roots: list[Path], settle: float) -> NoReturn:
+    """Send each file once it has stopped changing. While the service is away, files wait."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    taken: dict[Path, tuple[int, int]] = {}
+    before: dict[Path, tuple[int, int]] = {}
+    changed: dict[Path, list[float]] = {}  # when each file that waits did so first, and last
+    obstacle = ""
+    while True:
+        now, states = time.monotonic(), _states(roots)
+        taken = {path: state for path, state in taken.items() if path in states}
+        changed = {path: changed.get(path, [now, now]) for path in states if taken.get(path) != states[path]}
+        for path, times in changed.items():
+            times[1] = times[1] if before.get(path) == states[path] else now
+        before = states
+        sender.forget_all_but(set(states))
+        ready = [path for path, (_, last) in changed.items() if now - last >= settle]
+        for path, times in changed.items():
+            if path not in ready and now - times[0] > _RESTLESS * settle:
+                times[0] = now
+                tell(f"waiting: {path} keeps changing, and is not sent until it rests for --settle")
+        try:
+            if ready:
+                sender.send(ready)
+            taken |= {path: states[path] for path in ready}
+            changed = {path: times for path, times in changed.items() if taken.get(path) != states[path]}
+            obstacle = ""
+        except StopewatchError as error:
+            if isinstance(error, Refused) and error.status in (401, 403, 404):
+                raise
+            if obstacle != (obstacle := str(error)):
+                tell(f"waiting: {obstacle}")
+        time.sleep(min(1.0, settle / 2))
+
+
+def _states(roots: list[Path]) -> dict[Path, tuple[int, int]]:
+    states = {}
+    for path in expanded(roots):
+        with suppress(FileNotFoundError):
+            status = path.stat()
+            states[path] = status.st_size, status.st_mtime_ns
+    return states

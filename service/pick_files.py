@@ -1,0 +1,65 @@
+"""The pick files that a command line names."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from service.logs import printable
+from service.parsers.files import read_events
+from service.parsers.reading import Reading, Rules
+from stopewatch.errors import StopewatchError, cause_of
+from stopewatch.events import Event
+from stopewatch.files.options import Spelling
+from stopewatch.files.text import FileError
+
+_UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+_LITTER = ("thumbs.db", "desktop.ini")
+
+
+def spelling_in(args: Namespace) -> Spelling:
+    try:
+        return Spelling(**{key: getattr(args, key) for key in Spelling.model_fields})
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise StopewatchError(f"--{str(first['loc'][0]).replace('_', '-')}: {cause_of(first)}") from None
+
+
+def expanded(paths: Iterable[Path]) -> Iterator[Path]:
+    """The files, and those at any depth in the folders, less hidden and half-written ones."""
+    for path in paths:
+        if not path.is_dir():
+            yield path
+            continue
+        for found in sorted(path.rglob("*")):
+            hidden = any(part.startswith((".", "~$")) for part in found.relative_to(path).parts)
+            name = found.name.lower()
+            if found.is_file() and not (hidden or name.endswith(_UNFINISHED) or name in _LITTER):
+                yield found
+
+
+def events_in(path: Path, rules: Rules) -> Iterator[Event]:
+    """A file's events. What was left out of them is told at the end."""
+    reading, count = Reading(rules), 0
+    try:
+        for event in read_events(path.read_bytes(), reading):
+            count += 1
+            yield event
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from None
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    for note in reading.notes() + ["it holds no events"] * (not count):
+        tell(f"{path}: {note}")
+
+
+def tell(message: str) -> None:
+    print("\r\x1b[K" * sys.stderr.isatty() + printable(message), file=sys.stderr, flush=True)
+
+
+def progress(message: str) -> None:
+    """A line that the next one overwrites, on a terminal only."""
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{printable(message)}", end="", file=sys.stderr, flush=True)
