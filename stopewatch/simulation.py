@@ -113,6 +113,10 @@ class Simulator:
         if self._change:
             self.plant(self._change)
 
+    def move_cluster(self) -> None:
+        """Mining goes on: the oldest cluster of events ends, and a new one wakes."""
+        self.clusters = np.vstack([self.clusters[1:], self._somewhere()])
+
     def busiest_place(self) -> tuple[float, float, float]:
         """In mine coordinates, the cluster nearest to the middle of the array."""
         distances = np.linalg.norm(self.clusters - self._sensors.mean(axis=0), axis=1)

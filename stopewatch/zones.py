@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import ValidationError
 
+from stopewatch.errors import SiteError
 from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.settings import Thresholds, ZoneSettings
 
@@ -33,10 +35,16 @@ class Zone:
 
 
 def make_zone(settings: ZoneSettings, defaults: Thresholds, grid: Grid) -> Zone:
-    own = settings.model_fields_set | {"events_per_hour"}  # the whole mine's rate means nothing for a part
-    thresholds = Thresholds(
-        **{key: getattr(settings if key in own else defaults, key) for key in Thresholds.model_fields}
-    )
+    # The whole mine's event rate means nothing for a part of it.
+    values = defaults.model_dump(include=set(Thresholds.model_fields) - {"events_per_hour"})
+    for key, own in settings.model_dump(include=set(Thresholds.model_fields), exclude_unset=True).items():
+        values[key] = values[key] | own if isinstance(own, dict) else own
+    try:
+        thresholds = Thresholds(**values)
+    except ValidationError:
+        raise SiteError(
+            f"zone {settings.name!r}: with the levels of [alerts], alarm is below caution"
+        ) from None
     if settings.box:
         corners, radius = grid.to_local([settings.box.min, settings.box.max]), 0.0
     elif settings.sphere:

@@ -39,7 +39,7 @@ from workers.generations import TableMaker
 log = logging.getLogger(__name__)
 FATAL = 2  # the exit status for what a restart cannot cure
 _REPLAY_SECONDS = 3.0  # of work that a restart may have to do again
-_SUSPECT, _DEADLY = 3, 8  # starts with the same first event, before it goes alone, and before it is set aside
+_SUSPECT, _DEADLY = 2, 5  # starts with the same first event, before it goes alone, and before it is set aside
 _GRACE = 15.0  # seconds that a stop waits for the batch in hand
 
 

@@ -72,6 +72,7 @@ def create_app(context: Context) -> FastAPI:
     app.mount("/static", StaticFiles(directory=_PAGES))
     app.add_route("/docs", lambda _: FileResponse(_PAGES / "docs.html"), include_in_schema=False)
     _add_body_schemas(app.openapi())
+    _make_tokens_optional(app.openapi())
     return app
 
 
@@ -82,3 +83,10 @@ def _add_body_schemas(document: dict[str, Any]) -> None:
         [(each, "validation") for each in models], ref_template="#/components/schemas/{model}"
     )
     document["components"]["schemas"] |= schemas[1]["$defs"]
+
+
+def _make_tokens_optional(document: dict[str, Any]) -> None:
+    """On loopback, none is needed until the first one is made."""
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            operation.get("security", []).append({})

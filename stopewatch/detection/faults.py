@@ -55,6 +55,12 @@ def is_sound(scores: Array) -> bool:
     return bool(len(tame) >= 0.8 * len(scores) and abs(tame.mean()) < 0.6 and np.mean(tame**2) < 1.6)
 
 
+def shared_clock(window: Window, sensors: list[int]) -> Array:
+    """Every pick's delay if these sensors are on one wrong clock."""
+    own = np.isin(window.sensor, sensors)
+    return own * float(np.median(window.lone[own]))
+
+
 class SensorFit:
     """Explanations of one sensor's residuals in a window."""
 

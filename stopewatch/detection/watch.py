@@ -14,7 +14,10 @@ from stopewatch.site import Site
 
 _HISTORY = 400  # events
 _PROBATION = 30  # picks by which a barred sensor is judged
+_SLIGHT = 1.8  # pick errors; a steady delay below this is a station term, and no fault
 _MARGIN = 3.0  # log-likelihood by which an explanation must beat its rival
+_ROCK_MARGIN = 6.0  # the same for a sphere, which has more ways to fit, and costs more when it is wrong
+_ONE_CLOCK = 6  # sensors that may share a digitiser
 _CORROBORATION = 0.3  # of the threshold, which a change must get from beyond its best sensor
 _SECOND_FAULT = 8.0  # what it costs to blame one more sensor
 
@@ -32,20 +35,25 @@ class RockChange:
 
 
 @dataclass(frozen=True)
-class SensorChange:
-    """A sensor won. It is barred if the fault is large; otherwise its station terms need learning again."""
+class Correction:
+    """Seconds to add to a sensor's station terms, and whether they are to be learnt again."""
 
     sensor: int
-    barred: bool
+    seconds: float
+    relearn: bool
 
 
-@dataclass
+@dataclass(eq=False)
 class Fault:
+    """A sensor that won a test, and is barred. A slight fault is `named` only if probation confirms it."""
+
     sensor: int
     onset: float
     diagnosis: Diagnosis
     events: int  # since the onset
-    scores: list[float] = field(default_factory=list)  # its newest standardised residuals
+    named: bool
+    residuals: list[float] = field(default_factory=list)  # its newest, in seconds
+    scores: list[float] = field(default_factory=list)  # the same, standardised
     unjudged: int = 0
 
 
@@ -53,6 +61,7 @@ class Fault:
 class Watch:
     banks: list[Bank]
     cusums: Array  # (sensors, tests)
+    excused: Array  # seconds of slight faults that each sensor's station terms have taken over
     history: list[Evidence] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     outlier_rate: float = 0.0
@@ -64,11 +73,16 @@ class Watch:
             Bank.empty(site.layout.grid, share * site.range, less)
             for share, less in zip(RADII, HANDICAPS, strict=True)
         ]
-        return cls(banks, np.zeros((len(site.layout.sensors), faults.TESTS)))
+        sensors = len(site.layout.sensors)
+        return cls(banks, np.zeros((sensors, faults.TESTS)), np.zeros(sensors))
 
     @property
     def barred(self) -> list[int]:
         return [fault.sensor for fault in self.faults]
+
+    @property
+    def named(self) -> list[Fault]:
+        return [fault for fault in self.faults if fault.named]
 
     def age(self, spans: float) -> None:
         """Forget recent coverage, by so many of its time constants."""
@@ -88,25 +102,50 @@ class Watch:
         for fault in self.faults:
             own = scores[event.sensor == fault.sensor].tolist()
             fault.scores = (fault.scores + own)[-_PROBATION:]
+            fault.residuals = (fault.residuals + event.lone[event.sensor == fault.sensor].tolist())[
+                -_PROBATION:
+            ]
             fault.events += 1
             fault.unjudged += len(own)
 
-    def review_faults(self, site: Site) -> None:
-        """Let sensors that are sound again back in, and keep the diagnosis of the others current."""
-        self.faults = [
-            fault
-            for fault in self.faults
-            if len(fault.scores) < _PROBATION or not faults.is_sound(np.array(fault.scores))
-        ]
-        for fault in self.faults:
+    def review_faults(self, site: Site) -> list[Correction]:
+        """Let sensors that are sound back in, confirm the others, and keep their diagnoses current."""
+        corrections = []
+        for fault in list(self.faults):
+            sensor, scores = fault.sensor, np.array(fault.scores)
+            judged = len(scores) >= _PROBATION
+            if judged and not fault.named:
+                offset = float(np.median(fault.residuals))
+                sigma = float(np.abs(fault.residuals).sum() / np.abs(scores).sum())
+                # A creeping clock is many slight faults, so those that were excused count against it.
+                slight = abs(offset + self.excused[sensor]) < _SLIGHT * sigma
+                if slight and faults.is_sound(scores - offset / sigma):
+                    self.faults.remove(fault)
+                    self.excused[sensor] += offset
+                    corrections.append(Correction(sensor, offset, relearn=True))
+                    continue
+                fault.named = True
+            if fault.named and self.excused[sensor]:
+                corrections.append(self._take_back(fault))
+            elif judged and faults.is_sound(scores):
+                self.faults.remove(fault)
+                continue
             # A fault that has just ended would be misread from a mixture of bad and good picks.
-            if fault.unjudged >= _PROBATION / 2 and not faults.is_sound(np.array(fault.scores[-8:])):
+            if fault.unjudged >= _PROBATION / 2 and not faults.is_sound(scores[-8:]):
                 window = Window(self.history[-min(fault.events, 150) :])
-                if np.count_nonzero(window.sensor == fault.sensor) >= 10:
-                    fault.diagnosis = SensorFit(window, fault.sensor, site.layout.sensors).diagnose()[0]
+                if np.count_nonzero(window.sensor == sensor) >= 10:
+                    fault.diagnosis = SensorFit(window, sensor, site.layout.sensors).diagnose()[0]
                 fault.unjudged = 0
+        return corrections
 
-    def verdict(self, site: Site, rng: np.random.Generator) -> RockChange | SensorChange | None:
+    def _take_back(self, fault: Fault) -> Correction:
+        seconds, self.excused[fault.sensor] = float(self.excused[fault.sensor]), 0.0
+        for event in self.history:
+            event.lone = event.lone + seconds * (event.sensor == fault.sensor)
+        fault.scores, fault.residuals = [], []
+        return Correction(fault.sensor, -seconds, relearn=False)
+
+    def verdict(self, site: Site, rng: np.random.Generator) -> RockChange | Fault | None:
         """The better explanation, once a test is met; None while there is none, or the case is close."""
         threshold = site.settings.filter.threshold
         strength, sphere = max((bank.best() for bank in self.banks), key=lambda best: best[0])
@@ -119,7 +158,7 @@ class Watch:
             return found
         return self._weigh_rock(site, sphere, strength, rng) if strength >= threshold else None
 
-    def _weigh_sensor(self, site: Site, sensor: int, sphere: Sphere, strength: float) -> SensorChange | None:
+    def _weigh_sensor(self, site: Site, sensor: int, sphere: Sphere, strength: float) -> Fault | None:
         test = int(np.argmax(self.cusums[sensor]))
         ratios = [
             faults.log_ratios(event, self.outlier_rate)[event.sensor == sensor, test].sum()
@@ -138,7 +177,7 @@ class Watch:
 
     def _weigh_rock(
         self, site: Site, start: Sphere, strength: float, rng: np.random.Generator
-    ) -> RockChange | SensorChange | None:
+    ) -> RockChange | Fault | None:
         threshold, layout, history = site.settings.filter.threshold, site.layout, Window(self.history)
         window = Window(self.history[history.onset(start.delay(history.paths, history.travel)) :])
         spheres = sample_spheres(window, start, site.range, layout.grid.extent, rng)
@@ -155,7 +194,10 @@ class Watch:
             max(window.gains(d).sum() for d in (fit.diagnose()[1], fit.station_terms())) for fit in fits
         ]
         rival = sum(rivals[:1]) + sum(max(gain - _SECOND_FAULT, 0) for gain in rivals[1:])
-        if gains.sum() - support.max() >= _CORROBORATION * threshold and gains.sum() >= rival + _MARGIN:
+        for count in range(2, min(len(ranked), _ONE_CLOCK) + 1):
+            shared = faults.shared_clock(window, ranked[:count])
+            rival = max(rival, window.gains(shared).sum() - (count - 1))
+        if gains.sum() - support.max() >= _CORROBORATION * threshold and gains.sum() >= rival + _ROCK_MARGIN:
             return self._declare(window, spheres, events, ranked, strength)
         if ranked and (rival >= gains.sum() + _MARGIN or strength >= 2.5 * threshold):
             self._doubt(start.centre, 2 * start.radius, threshold)
@@ -181,18 +223,17 @@ class Watch:
         self.cusums[sensors] = 0
         return RockChange(spheres, structure, window.events[0].time, strength, events, sensors)
 
-    def _blame(self, site: Site, window: Window, sensor: int, diagnosis: Diagnosis) -> SensorChange:
+    def _blame(self, site: Site, window: Window, sensor: int, diagnosis: Diagnosis) -> Fault:
         own = window.sensor == sensor
         scores = np.abs(window.lone[own] / window.lone_sigma[own])
-        barred = len(scores) >= 6 and np.mean(np.minimum(scores, OUTLIER) ** 2) > 3.5
-        if barred:
-            self.faults.append(Fault(sensor, window.events[0].time, diagnosis, len(window.events)))
+        plain = len(scores) >= 6 and np.mean(np.minimum(scores, OUTLIER) ** 2) > 2 + _SLIGHT**2
+        self.faults.append(Fault(sensor, window.events[0].time, diagnosis, len(window.events), bool(plain)))
         for event in self.history:
             event.sigma = np.where(event.sensor == sensor, IGNORED, event.sigma)
         self.cusums[sensor] = 0
         self._doubt(site.layout.sensors[sensor], site.range, site.settings.filter.threshold)
         self.pause = 0
-        return SensorChange(sensor, bool(barred))
+        return self.faults[-1]
 
     def _doubt(self, place: Array, reach: float, threshold: float) -> None:
         """Take back most of the evidence for spheres around a place."""

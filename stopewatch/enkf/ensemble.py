@@ -42,13 +42,14 @@ class Ensemble:
         ratio = self.ratio.lattice.resample(ratio, self.rock.lattice).ravel()
         return np.stack([rock + self.terms[0], rock + ratio + self.terms[:LEVELS].sum()]).astype(np.float32)
 
-    def reset_terms(self, sensor: int, std: float, *, forget: bool) -> None:
-        """Let a sensor's delays be learnt again, from zero if `forget`."""
+    def delays(self, sensor: int) -> Array:
+        """A view of a sensor's P and S terms."""
+        return self.terms[LEVELS:].reshape(-1, 2)[sensor]
+
+    def doubt_delays(self, sensor: int, std: float) -> None:
         own = slice(LEVELS + 2 * sensor, LEVELS + 2 * sensor + 2)
         self.term_covariance[own, :] = self.term_covariance[:, own] = 0
         self.term_covariance[own, own] = std**2 * np.eye(2)
-        if forget:
-            self.terms[own] = 0
 
 
 def station_std(site: Site) -> float:

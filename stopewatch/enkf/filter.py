@@ -12,7 +12,7 @@ from stopewatch import results
 from stopewatch.detection.evidence import IGNORED, Evidence, Window
 from stopewatch.detection.spheres import Sphere
 from stopewatch.detection.tracks import Tracker
-from stopewatch.detection.watch import RockChange, SensorChange, Watch
+from stopewatch.detection.watch import Correction, RockChange, Watch
 from stopewatch.enkf import ensemble as members
 from stopewatch.enkf import kernels
 from stopewatch.enkf.admission import Admitted, admit, report
@@ -31,6 +31,7 @@ from stopewatch.site import Site
 
 # Full solves: from the ensemble and each event's source and rays, the (picks, members) travel times.
 MemberTimes = Callable[[Ensemble, list[Array], list[Rays]], Array]
+_YOUNG = 100  # events
 _LARGEST_LOG = np.log(3.0)  # no rock is this far from its reference model
 
 
@@ -180,18 +181,19 @@ class Filter:
             state.watch.add(evidence, judged.test_precision)
         if not site.settings.filter.test:
             return False
-        state.watch.review_faults(site)
-        match state.watch.verdict(site, rng):
-            case RockChange() as found:
-                self._apply_change(found, rng)
-            case SensorChange(sensor, barred):
-                # A sensor that was wrong from the start has taught its terms nothing true.
-                young = state.events < 100
-                if young or not barred:
-                    state.ensemble.reset_terms(sensor, members.station_std(site), forget=barred)
-            case None:
-                return False
-        return True
+        corrections = state.watch.review_faults(site)
+        verdict = state.watch.verdict(site, rng)
+        if isinstance(verdict, RockChange):
+            self._apply_change(verdict, rng)
+        elif verdict and state.events < _YOUNG:  # wrong from the start, it has taught its terms nothing true
+            corrections.append(
+                Correction(verdict.sensor, -state.ensemble.delays(verdict.sensor).mean(), True)
+            )
+        for correction in corrections:
+            state.ensemble.delays(correction.sensor)[:] += correction.seconds
+            if correction.relearn:
+                state.ensemble.doubt_delays(correction.sensor, members.station_std(site))
+        return bool(verdict or corrections)
 
     def _apply_change(self, found: RockChange, rng: np.random.Generator) -> None:
         """Give each member a body from the posterior, roughened so that the analysis can still reshape it."""

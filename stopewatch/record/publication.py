@@ -32,7 +32,7 @@ class Publisher:
             )
             for track in state.tracker.tracks
         ]
-        findings += [rock.sensor_fault(fault, site) for fault in state.watch.faults]
+        findings += [rock.sensor_fault(fault, site) for fault in state.watch.named]
 
         clock = state.clock.now or 0.0
         recent = site.layout.grid.to_local(

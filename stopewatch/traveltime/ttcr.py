@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stopewatch.errors import StopewatchError
 from stopewatch.grid import Array
@@ -61,9 +62,13 @@ def travel_times(method: str, velocity: Array, spacing: float, source: Array, se
         np.clip(points, 1e-3 * spacing, extent - 1e-3 * spacing) for points in (source, sensors)
     )
 
+    slowness, by_cell = 1 / velocity.astype(float), method == "dspm"
+    if by_cell:  # in a constant medium at 20 m, it errs by up to 1 ms with values on nodes, 0.03 ms in cells
+        slowness = sliding_window_view(slowness, (2, 2, 2)).mean(axis=(3, 4, 5))
+
     def solve(along_rays: bool) -> Array:
-        grid = grid_class()(*axes, cell_slowness=False, method=method.upper(), tt_from_rp=along_rays)
-        return np.asarray(grid.raytrace(source[None], sensors, slowness=1 / velocity.astype(float)))
+        grid = grid_class()(*axes, cell_slowness=by_cell, method=method.upper(), tt_from_rp=along_rays)
+        return np.asarray(grid.raytrace(source[None], sensors, slowness=slowness))
 
     # Only DSPM gains by integrating along its rays, and that fails where a ray meets the grid's face.
     try:
