@@ -1,0 +1,60 @@
+"""Full solves for every member, on one worker and on two that share no disk and reach Redis over TCP."""
+
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Process, Service, free_port, redis_server, wait_for
+from benchmarks.mines import take
+from service.supervisor import own_command
+from stopewatch.grid import Array
+from stopewatch.simulation import Simulator, write_example_site
+from stopewatch.site import load_site
+
+
+def remote_workers(stack: ExitStack, site: Path, folder: Path, count: int) -> tuple[Service, list[Process]]:
+    """A service with no workers of its own, and workers that know only its Redis."""
+    folder.mkdir()
+    url = f"redis://127.0.0.1:{(port := free_port())}"
+    stack.enter_context(redis_server(folder, port))
+    service = stack.enter_context(Service(site, folder / "data", "--redis", url, "--workers", 0))
+    commands = [own_command("worker", "--redis", url, "--cache", folder / f"cache{n}") for n in range(count)]
+    workers = [stack.enter_context(Process(argv, folder / "workers.log")) for argv in commands]
+    wait_for(lambda: service.wait().get("/v1/status")["workers"] == count, "the workers")
+    return service, workers
+
+
+def trial(site: Path, folder: Path, workers: int, events: list[dict[str, Any]]) -> tuple[float, Array]:
+    with ExitStack() as stack:
+        service = remote_workers(stack, site, folder, workers)[0]
+        service.push(events[:1])
+        began = time.perf_counter()
+        service.push(events[1:])
+        return (time.perf_counter() - began) / (len(events) - 1), service.field("vp")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        for solver, shape in (("eikonal", (61, 41, 45)), ("fsm", (25, 19, 21))):
+            folder = Path(name) / solver
+            site = write_example_site(
+                folder, shape=shape, spacing=15.0, extra=f'[filter]\nsolver = "{solver}"\n'
+            )
+            events = take(Simulator(load_site(site)), 3)
+            (one, alone), (two, shared) = (
+                trial(site, folder / str(count), count, events) for count in (1, 2)
+            )
+            print(
+                f"{solver} on {shape}: {one:.2f} s an event with one worker, "
+                f"{two:.2f} s with two, {one / two:.2f} "
+                f"times; the models differ by {np.abs(alone - shared).max():g} m/s",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
