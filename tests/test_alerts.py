@@ -1,0 +1,153 @@
+"""The life cycle, thresholds and history, on a real record."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+
+from stopewatch import load_site
+from stopewatch.alerts import lifecycle, notices, rock
+from stopewatch.alerts.lifecycle import Finding, WrongState
+from stopewatch.detection.tracks import Track
+from stopewatch.enkf.filter import Filter
+from stopewatch.grid import Lattice
+from stopewatch.model import Model
+from stopewatch.record import models
+from stopewatch.record.folder import DataFolder
+from stopewatch.settings import Thresholds
+from tests.mines import small_site
+
+
+class LifeCycle(RuleBasedStateMachine):
+    """One condition and one operator, beside a plain model of what the operator must see."""
+
+    def __init__(self):
+        super().__init__()
+        self.scratch = tempfile.TemporaryDirectory()
+        self.db = DataFolder(Path(self.scratch.name), create=True).db
+        self.db.execute("BEGIN")
+        self.now, self.level, self.last_level = 1.0, None, None
+        self.owed, self.shelf = False, None  # an acknowledgement is owed; the end of a shelving
+
+    def teardown(self):
+        self.db.close()
+        self.scratch.cleanup()
+
+    def standing(self):
+        rows = lifecycle.open_alerts(self.db)
+        assert len(rows) <= 1
+        return rows[0] if rows else None
+
+    @rule(level=st.sampled_from([None, "caution", "alarm"]))
+    def condition(self, level):
+        found = [Finding("backlog", "", level, "m")] if level else []
+        lifecycle.reconcile(self.db, ("backlog",), found, self.now)
+        if (self.last_level, level) == ("caution", "alarm"):
+            self.owed, self.shelf = True, None
+        elif level and not self.level:
+            self.owed = True
+        self.level, self.last_level = level, level or self.last_level
+
+    @rule()
+    def acknowledge(self):
+        if (row := self.standing()) and self.shelf:
+            with pytest.raises(WrongState):
+                lifecycle.acknowledge(self.db, row, "operator", None, self.now)
+        elif row:
+            lifecycle.acknowledge(self.db, row, "operator", None, self.now)
+            self.owed = False
+
+    @rule(span=st.integers(1, 5))
+    def shelve(self, span):
+        if row := self.standing():
+            self.shelf = self.now + span
+            lifecycle.shelve(self.db, row, "operator", "known", self.shelf, self.now)
+
+    @rule(span=st.integers(1, 4))
+    def time_passes(self, span):
+        self.now += span
+        lifecycle.expire_shelves(self.db, self.now)
+        if self.shelf and self.shelf <= self.now:
+            self.shelf, self.owed = None, bool(self.level)
+
+    @invariant()
+    def the_state_is_what_the_operator_expects(self):
+        states = {
+            (True, True): "unacknowledged",
+            (True, False): "acknowledged",
+            (False, True): "cleared_unacknowledged",
+        }
+        expected, row = (
+            "shelved" if self.shelf else states.get((bool(self.level), self.owed)),
+            self.standing(),
+        )
+        assert (row and row["state"]) == expected
+        if row:
+            assert (bool(row["active"]), row["level"]) == (bool(self.level), self.last_level)
+            assert notices.of_alert(self.db, row["id"], 0, 999)[-1].body["data"]["state"] == expected
+
+
+TestLifeCycle = LifeCycle.TestCase
+TestLifeCycle.settings = settings(max_examples=40, stateful_step_count=40)
+
+
+def test_a_level_holds_through_the_deadband():
+    level, seen = None, []
+    for change in (0.019, 0.02, 0.016, 0.05, 0.046, 0.044, 0.014, 0.016):
+        seen.append(level := rock.level_of(-change, Thresholds(), level))
+    assert seen == [None, "caution", "caution", "alarm", "alarm", "caution", None, None]
+
+
+@pytest.mark.parametrize(
+    "x, change, expected",
+    [
+        (100, 0.015, ("caution", "Pillar", "Inspect.")),
+        (100, -0.015, None),
+        (170, 0.035, ("alarm", "Pillar", "Withdraw.")),  # its edge reaches the zone
+        (300, 0.035, ("caution", None, None)),
+        (300, 0.015, None),
+    ],
+)
+def test_thresholds_belong_to_the_zone(tmp_path, x, change, expected):
+    zone = """[[zones]]
+        name = "Pillar"
+        box = { min = [2050.0, 5050.0, -1300.0], max = [2150.0, 5150.0, -1200.0] }
+        rise = { caution = 0.01, alarm = 0.03 }
+        caution_action = "Inspect."
+        alarm_action = "Withdraw."
+    """
+    site = load_site(small_site(tmp_path, zone, members=10))
+    track = Track(1, int(np.sign(change)), np.array([x, 100.0, 150.0]), 40.0, 0.0, 0.0, change, 0.002)
+    found = rock.velocity_change(track, Filter(site).model, site, None)
+    assert (found and (found.level, found.details["zone"], found.details["action"])) == expected
+
+
+def test_history_is_hourly_and_thins_with_age(tmp_path):
+    folder, flat = DataFolder(tmp_path, create=True), np.zeros(8, "f4")
+    with folder.writing() as db:
+        for step in range(2 * 24 * 30):
+            models.publish(
+                db, Model(Lattice(1.0, (2, 2, 2)), flat, flat, flat + step, flat, flat), step, 1800.0 * step
+            )
+    hours = np.array([snapshot.time for snapshot in models.history(db)]) / 3600
+    gaps, ages = np.diff(hours), hours[-1] - hours[:-1]
+    assert set(gaps[ages <= 72]) == {1} and set(gaps[(ages > 80) & (ages < 330)]) == {6}
+    assert set(gaps[ages > 370]) == {24} and hours[0] == 0.5
+    assert models.load(db, models.find(db, 3600 * 700.75)).change[0] == 1401
+    assert models.find(db, 0.0) is None
+
+
+def test_a_message_that_is_refused_holds_up_no_other(tmp_path):
+    db = DataFolder(tmp_path, create=True).db
+    lifecycle.reconcile(
+        db, ("silent_sensor",), [Finding("silent_sensor", name, "caution", name) for name in "ab"], 1.0
+    )
+    notices.post(db, ["hook"])
+    first, second = notices.due(db, "hook", 2.0)
+    notices.failed(db, "hook", first, "it answered 400", 2.0)
+    assert notices.due(db, "hook", 2.5) == [second] and notices.due(db, "hook", 3.0) == [first, second]
+    assert notices.undelivered(db, "hook") == (2, 1.0, "it answered 400")

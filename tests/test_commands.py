@@ -1,0 +1,65 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import stopewatch
+from benchmarks.harness import run
+from stopewatch.simulation import Simulator
+from tests.mines import small_site
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_demo_finds_its_planted_change():
+    done = run("demo", "--exit")
+    assert done.returncode == 0, done.stderr
+    assert int(re.search(r"ALERT after (\d+) events: P-wave velocity has risen", done.stdout)[1]) < 60
+    assert int(re.search(r"The alert is (\d+) m from", done.stdout)[1]) < 40
+
+
+def test_simulate_tells_what_an_array_could_see(site, tmp_path):
+    change = [*Simulator(site).busiest_place(), 80, -0.1]
+    report = run("simulate", small_site(tmp_path), "--events", 240, "--change", *change).stdout
+    assert re.search(r"Alert at event \d+, \d+ after the change: P-wave velocity has fallen", report), report
+    assert run("simulate", small_site(tmp_path), "--events", 7, "--out", tmp_path / "e.jsonl").returncode == 0
+    lines = (tmp_path / "e.jsonl").read_text().splitlines()
+    assert len({stopewatch.Event(**json.loads(line)).id for line in lines}) == 7
+
+
+def test_a_users_mistake_is_one_line(tmp_path):
+    done = run("serve", tmp_path / "absent.toml", "--data", tmp_path / "data")
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "absent.toml" in done.stderr
+    assert not (tmp_path / "data").exists()
+
+
+def test_every_public_name_is_there_and_documented():
+    manual = (ROOT / "docs" / "library.md").read_text()
+    for name in stopewatch.__all__:
+        assert getattr(stopewatch, name).__doc__ and f"`{name}" in manual
+
+
+@pytest.mark.parametrize(
+    "package, banned",
+    [
+        ("stopewatch", "redis|rq|fastapi|starlette|uvicorn|httpx|http|workers|service"),
+        ("workers", "fastapi|service"),
+    ],
+)
+def test_imports_go_one_way(package, banned):
+    sources = "".join(path.read_text() for path in (ROOT / package).rglob("*.py"))
+    assert not re.findall(rf"^\s*(?:from|import) (?:{banned}|pickle)\b", sources, re.M)
+
+
+def test_ttcrpy_imports_with_no_system_opencl():
+    hide = "import ctypes; from stopewatch.traveltime import ttcr; ttcr._load_opencl(); ttcr.grid_class()"
+    done = subprocess.run(
+        [sys.executable, "-c", f"{hide}; print(open('/proc/self/maps').read())"],
+        capture_output=True,
+        text=True,
+    )
+    loaders = {line.split(None, 5)[5] for line in done.stdout.splitlines() if "libOpenCL" in line}
+    assert loaders == {"/memfd:libOpenCL.so.1 (deleted)"}, done.stderr

@@ -1,0 +1,259 @@
+"""One story, told in order: a change in a zone, its alert, and every way that it is delivered."""
+
+import base64
+import json
+import os
+import signal
+import subprocess
+import threading
+from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+from standardwebhooks import Webhook, WebhookVerificationError
+
+from benchmarks.harness import Process, Service, free_port, run, wait_for
+from stopewatch import load_site
+from stopewatch.simulation import Change, Simulator
+from tests.mines import small_site, take
+from tests.tools import tool
+
+SECRET = "whsec_" + base64.b64encode(os.urandom(32)).decode()
+RULES = Path(__file__).parent.parent / "deploy" / "prometheus-rules.yml"
+SETTINGS = """
+[alerts]
+magnitude = 1.5
+assimilator_seconds = 2.0
+backlog_seconds = 20.0
+silent_sensor_events = 30
+
+[[zones]]
+name = 'Pillar "7"/<b>'
+sphere = {{ centre = {centre}, radius = 50.0 }}
+rise = {{ caution = 0.01, alarm = 0.03 }}
+alarm_action = "Withdraw."
+events_per_hour = 8.0
+
+[[zones]]
+name = "Far corner"
+box = {{ min = [2000.0, 5000.0, -1400.0], max = [2020.0, 5020.0, -1380.0] }}
+
+[[webhooks]]
+name = "ops"
+url = "http://127.0.0.1:{hook}/in?key=hunter2"
+secret_env = "OPS_SECRET"
+
+[alertmanager]
+url = "http://127.0.0.1:{manager}"
+resend_seconds = 1.0
+"""
+
+
+class Receiver(ThreadingHTTPServer):
+    """Keeps what it is sent, and refuses the first request."""
+
+    def __init__(self, port):
+        self.requests = requests = []
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                requests.append((self.rfile.read(int(self.headers["content-length"])), dict(self.headers)))
+                self.send_response(500 if len(requests) == 1 else 204)
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        super().__init__(("127.0.0.1", port), Handler)
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def messages(self):
+        return [Webhook(SECRET).verify(*request) for request in self.requests]
+
+
+@pytest.fixture(scope="module")
+def mine(tmp_path_factory):
+    folder, ports = tmp_path_factory.mktemp("delivery"), {"hook": free_port(), "manager": free_port()}
+    simulator = Simulator(load_site(small_site(folder)), seed=4)
+    path = small_site(folder, SETTINGS.format(centre=list(simulator.busiest_place()), **ports))
+    with Service(path, folder / "data", "--workers", 1, env={"OPS_SECRET": SECRET}) as service:
+        service.simulator, service.ports = simulator, ports
+        service.wait().push(take(simulator, 300))
+        service.calm_zones = service.get("/v1/zones")["items"]
+        simulator.plant(Change(simulator.busiest_place(), 70, 0.12))
+        for _ in range(6):
+            service.push(take(simulator, 10))
+        yield service
+
+
+def active(service, kind):
+    return [alert for alert in service.alerts(kind) if alert["active"]]
+
+
+def operate(service, alert, verb, **body):
+    return service.http.post(f"/v1/alerts/{alert['id']}/{verb}", json={"by": "control room", **body})
+
+
+def test_the_alert_says_where_how_much_and_what_to_do(mine):
+    (alert,) = mine.alerts("velocity_change")
+    assert (alert["level"], alert["zone"], alert["action"]) == ("alarm", 'Pillar "7"/<b>', "Withdraw.")
+    assert [alert[axis] for axis in "xyz"] == pytest.approx(mine.simulator.busiest_place(), abs=25)
+    assert 0.05 < alert["change"] <= alert["peak"] < 0.15 and alert["change_std"] < 0.03
+    assert alert["message"].startswith("P-wave velocity has risen by") and "sensor" not in alert
+    assert all(int(name[3:]) > 280 for name in alert["events"]) and len(alert["sensors"]) > 3
+
+
+def test_a_zone_is_calm_only_where_it_is_observed(mine):
+    assert [zone["state"] for zone in mine.calm_zones] == ["no_change_seen", "not_observed"]
+    pillar, corner = mine.get("/v1/zones")["items"]
+    assert (pillar["state"], corner["state"], corner["change"]) == ("alarm", "not_observed", None)
+    series = mine.get(f"/v1/zones/{pillar['name']}/series")["items"]
+    assert abs(series[0]["change"]) < 0.01 and series[-1]["change"] == pillar["change"] > 0.05
+    first = mine.get(f"/v1/zones/{pillar['name']}/series", limit=2)
+    assert (
+        first["items"] + mine.get(f"/v1/zones/{pillar['name']}/series", cursor=first["next"])["items"]
+        == series
+    )
+
+
+def test_a_webhook_raised_while_the_receiver_is_down_arrives_after_a_crash(mine):
+    mine.role("api")[0].kill()
+    with Receiver(mine.ports["hook"]) as receiver:
+
+        def first_came_again():
+            ids = [headers["webhook-id"] for _, headers in receiver.requests]
+            return ids and ids.count(ids[0]) == 2
+
+        wait_for(first_came_again, "the retry")
+        message = receiver.messages()[0]
+        assert (message["type"], message["data"]["id"]) == (
+            "alert.raised",
+            mine.wait().alerts("velocity_change")[0]["id"],
+        )
+        with pytest.raises(WebhookVerificationError):
+            Webhook(SECRET).verify(receiver.requests[0][0] + b" ", receiver.requests[0][1])
+        assert run("test-webhook", mine.site, env={"OPS_SECRET": SECRET}).stdout == "ops: delivered\n"
+        assert "test" in [message["type"] for message in receiver.messages()]
+        receiver.shutdown()
+    assert run("test-webhook", mine.site, env={"OPS_SECRET": SECRET}).returncode == 1
+    assert not any(secret in mine.log.read_text() for secret in (SECRET[6:], "hunter2"))
+
+
+def test_promtool_accepts_the_metrics_and_the_rules(mine):
+    text = mine.http.get("/metrics").text
+    subprocess.run([tool("promtool"), "check", "metrics"], input=text, text=True, check=True)
+    subprocess.run([tool("promtool"), "check", "rules", RULES], check=True)
+    samples = {
+        (s.name, *s.labels.values()): s.value for f in text_string_to_metric_families(text) for s in f.samples
+    }
+    assert samples["stopewatch_alerts_active", "velocity_change", "alarm"] == 1
+    assert ("stopewatch_zone_change_ratio", "Far corner") not in samples
+    used = {
+        word.split("{")[0]
+        for word in RULES.read_text().replace("(", " ").split()
+        if word.startswith("stopewatch_")
+    }
+    assert used and {name.rstrip(")") for name in used} <= {key[0] for key in samples}
+
+
+def test_alertmanager_shows_a_large_event_and_its_end(mine, tmp_path):
+    (tmp_path / "config.yml").write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
+    address = f"127.0.0.1:{mine.ports['manager']}"
+    options = [
+        f"--config.file={tmp_path}/config.yml",
+        f"--storage.path={tmp_path}",
+        "--cluster.listen-address=",
+    ]
+    with Process(
+        [tool("prometheus-alertmanager"), *options, f"--web.listen-address={address}"], tmp_path / "log"
+    ):
+
+        def firing():
+            alerts = httpx.get(f"http://{address}/api/v2/alerts", trust_env=False).json()
+            return {alert["labels"]["alertname"]: alert["annotations"]["summary"] for alert in alerts}
+
+        small, blast, large = take(mine.simulator, 3)
+        mine.push(
+            [
+                small | {"magnitude": 1.4},
+                blast | {"magnitude": 2.0, "kind": "blast"},
+                large | {"magnitude": 1.8},
+            ]
+        )
+        (alert,) = mine.alerts("large_event")
+        assert alert["event"] == large["id"]
+        assert wait_for(lambda: firing().get("large_event"), "the alert") == alert["message"]
+        assert operate(mine, alert, "acknowledge").json()["state"] == "closed"
+        wait_for(lambda: set(firing()) == {"velocity_change"}, "its end")
+
+
+def test_the_stream_resumes_and_the_history_says_who_and_why(mine):
+    (alert,) = mine.alerts("velocity_change")
+
+    def read(count, headers, then=lambda: None):
+        with mine.http.stream("GET", "/v1/alerts/stream", headers=headers) as reply:
+            then()
+            found = []
+            for line in reply.iter_lines():
+                if line.startswith("id: "):
+                    last = line[4:]
+                elif line.startswith("data: "):
+                    found.append(json.loads(line[6:])["type"])
+                if len(found) == count:
+                    return found, last
+
+    found, last = read(1, {}, lambda: operate(mine, alert, "shelve", reason="Known blast.", minutes=0.01))
+    assert found == ["alert.shelved"]
+    wait_for(
+        lambda: mine.get(f"/v1/alerts/{alert['id']}")["state"] == "unacknowledged", "the shelf to expire"
+    )
+    assert operate(mine, alert, "unshelve").status_code == 409
+    assert operate(mine, alert, "acknowledge", reason="Seen.").json()["state"] == "acknowledged"
+    assert read(2, {"Last-Event-ID": last})[0] == ["alert.unshelved", "alert.acknowledged"]
+    history = [
+        (item["by"], item["reason"]) for item in mine.get(f"/v1/alerts/{alert['id']}/history")["items"]
+    ]
+    assert history[-3::2] == [("control room", "Known blast."), ("control room", "Seen.")]
+
+
+def test_a_swarm_a_silent_sensor_and_a_late_clock_each_raise_and_clear(mine):
+    simulator = mine.simulator
+    simulator.events_per_hour, simulator.clock_errors = 1000, {"S05": 0.005}
+    mine.push([e | {"picks": [p for p in e["picks"] if p["sensor"] != "S02"]} for e in take(simulator, 400)])
+    assert [alert["zone"] for alert in active(mine, "event_rate")] == ['Pillar "7"/<b>']
+    assert [(alert["sensor"], alert["fault"]) for alert in active(mine, "sensor_fault")] == [
+        ("S05", "clock_offset")
+    ]
+    assert [alert["sensor"] for alert in wait_for(lambda: active(mine, "silent_sensor"), "the alert")] == [
+        "S02"
+    ]
+    states = {sensor["id"]: sensor["state"] for sensor in mine.get("/v1/sensors")["items"]}
+    assert (states["S02"], states["S05"]) == ("silent", "barred")
+    simulator.events_per_hour, simulator.clock_errors = 30, {}
+    simulator.time += timedelta(hours=1)
+    mine.push(take(simulator, 60))
+    wait_for(
+        lambda: not any(active(mine, kind) for kind in ("event_rate", "sensor_fault", "silent_sensor")),
+        "calm",
+    )
+
+
+def test_the_api_alone_raises_the_system_alerts(mine):
+    mine.push([event | {"picks": event["picks"][:4]} for event in take(mine.simulator, 45)])
+    wait_for(lambda: active(mine, "rejected_picks"), "too many rejected picks")
+    assert mine.stop(signal.SIGTERM) == 0
+    text = mine.site.read_text().replace(
+        "backlog_seconds = 20.0", "backlog_seconds = 1.0\nno_events_minutes = 0.02"
+    )
+    mine.site.write_text(text)
+    with Service(
+        mine.site, mine.data, "--redis", "unix:///nowhere", role="api", env={"OPS_SECRET": SECRET}
+    ) as api:
+        api.wait("live").post(take(mine.simulator, 1))
+        wait_for(
+            lambda: all(active(api, kind) for kind in ("assimilator_down", "backlog", "no_events")), "alerts"
+        )
+        assert not api.get("/v1/status")["watching"]

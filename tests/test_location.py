@@ -1,0 +1,117 @@
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from stopewatch import Event, Monitor
+from stopewatch.observation import observe
+from stopewatch.simulation import Simulator
+from stopewatch.traveltime.tables import Tables
+
+ORIGIN, SPEEDS = datetime(2026, 3, 2, tzinfo=UTC), {"P": 5800, "S": 3350}
+SOURCE = np.array([153.0, 171.0, 222.0])
+
+
+@pytest.fixture(scope="module")
+def tables(site):
+    return Tables.build(site.layout, site.velocity)
+
+
+def straight(site, source=SOURCE, phases="PS", errors=0.0, **extra):
+    """An event in the site's constant model, and its picks' sensors, speeds and times."""
+    layout = site.layout
+    rows = [
+        (name, at, phase)
+        for name, at in zip(layout.sensor_ids, layout.sensors, strict=True)
+        for phase in phases
+    ]
+    places, speeds = np.array([at for _, at, _ in rows]), np.array([SPEEDS[phase] for *_, phase in rows])
+    times = np.linalg.norm(places - source, axis=1) / speeds + errors
+    picks = [
+        {"sensor": name, "phase": phase, "time": ORIGIN + timedelta(seconds=time)}
+        for (name, _, phase), time in zip(rows, times, strict=True)
+    ]
+    return Event(id="e", picks=picks, **extra), places, speeds, times
+
+
+@pytest.mark.parametrize("phases", ["PS", "P"])
+@pytest.mark.parametrize("source", [SOURCE, (5.0, 310.0, 2.0), (399.0, 1.0, 180.0)])
+def test_exact_picks_give_the_exact_source(site, tables, phases, source):
+    found = observe(straight(site, np.array(source), phases)[0], tables).hypocentre
+    assert found.position == pytest.approx(source, abs=0.1)
+    assert found.time == pytest.approx(ORIGIN.timestamp() * 1e6, abs=20)
+
+
+def test_noisy_picks_give_what_scipy_finds(site, tables):
+    event, places, speeds, times = straight(site, errors=np.random.default_rng(0).normal(0, 3e-4, 40))
+    fit = least_squares(
+        lambda x: (times - x[3] - np.linalg.norm(places - x[:3], axis=1) / speeds) / 1e-3, [*SOURCE, 0]
+    )
+    found = observe(event, tables).hypocentre
+    assert found.position == pytest.approx(fit.x[:3], abs=0.05)
+    assert np.diag(found.covariance) == pytest.approx(
+        np.diag(np.linalg.inv(fit.jac.T @ fit.jac))[:3], rel=0.05
+    )
+
+
+@pytest.mark.parametrize("size", [0.02, 5.0, 86400.0])
+def test_a_fifth_of_the_picks_may_be_wild(site, tables, size):
+    errors = np.zeros(40)
+    errors[::5] = size * np.random.default_rng(1).choice([-1, 1], 8) * np.linspace(0.5, 1, 8)
+    assert observe(straight(site, errors=errors)[0], tables).hypocentre.position == pytest.approx(
+        SOURCE, abs=1
+    )
+
+
+def test_a_source_outside_the_grid_is_refused_and_keeps_its_location(site, tables):
+    found = observe(straight(site, np.array([520.0, 100.0, 100.0]))[0], tables)
+    assert "outside the grid" in found.reason and found.rays is None
+    assert found.hypocentre.position == pytest.approx([520, 100, 100], abs=1)
+
+
+def test_random_times_are_no_event(site, tables):
+    found = observe(straight(site, errors=np.random.default_rng(2).uniform(0, 0.2, 40))[0], tables)
+    assert "do not fit one source" in found.reason
+
+
+def test_every_pick_gets_a_disposition(site):
+    errors = np.zeros(40)
+    errors[3] = 0.03
+    picks = straight(site, errors=errors)[0].picks
+    later = picks[0].model_copy(update={"time": picks[0].time + timedelta(seconds=1)})
+    picks = [later, *picks, picks[1].model_copy(update={"sensor": "nobody"})]
+    few = Event(id="few", picks=picks[1:5])
+    whole, refused = Monitor(site).assimilate([Event(id="e", picks=picks), few])
+    expected = ["duplicate", "used", "used", "used", "outlier", *["used"] * 36, "unknown_sensor"]
+    assert [pick.disposition for pick in whole.picks] == expected
+    assert whole.picks[4].residual == pytest.approx(0.03, abs=1e-3)
+    assert (refused.status, refused.location) == ("rejected", None) and "too few picks: 4" in refused.reason
+
+
+@pytest.mark.parametrize("fired", [ORIGIN, None])
+def test_a_surveyed_blast_stays_put_and_teaches_the_velocity(site, fired):
+    x, y, z = site.layout.grid.to_mine(SOURCE)
+    travel = straight(site)[3]
+    blast = straight(site, errors=0.03 * travel, source=SOURCE)[0]
+    monitor = Monitor(site)
+    (result,) = monitor.assimilate(
+        [{**blast.model_dump(), "source": {"x": x, "y": y, "z": z, "time": fired}}]
+    )
+    assert (result.location.x, result.location.y, result.location.z) == (x, y, z)
+    assert not np.any(result.location.covariance)
+    assert abs(result.location.time - ORIGIN) <= timedelta(seconds=0 if fired else 5e-4)
+    assert monitor.field("vp")[8, 9, 11] == pytest.approx(5800 / 1.03, rel=0.012 if fired else 0.02)
+    assert result.rms < result.initial_rms / 2
+
+
+def test_the_ellipsoids_hold_the_truth_as_often_as_they_claim(site):
+    simulator = Simulator(site, seed=5)
+    truths = [simulator.next() for _ in range(400)]
+    results = Monitor(site).assimilate(truth.event for truth in truths)
+    offsets = [
+        [r.location.x, r.location.y, r.location.z] - t.source for r, t in zip(results, truths, strict=True)
+    ]
+    squares = [d @ np.linalg.solve(r.location.covariance, d) for d, r in zip(offsets, results, strict=True)]
+    assert 0.82 < np.mean(np.array(squares) < 6.251) < 0.97
+    assert np.mean([r.rms for r in results[200:]]) < 0.95 * np.mean([r.initial_rms for r in results[200:]])
