@@ -5,6 +5,7 @@ import json
 import resource
 import ssl
 import subprocess
+from itertools import islice
 
 import httpx
 import pytest
@@ -118,8 +119,11 @@ def test_tokens_have_scopes_are_stored_hashed_and_can_be_revoked(tmp_path):
         assert run("token", "list", "--data", service.data).stdout.split() == [
             n for n in sorted(made) for _ in "ab"
         ]
-        for name in made:
-            run("token", "revoke", name, "--data", service.data)
+        reader = {"Authorization": f"Bearer {made['read']}"}
+        with service.http.stream("GET", "/v1/alerts/stream", headers=reader) as stream:
+            for name in made:
+                run("token", "revoke", name, "--data", service.data)
+            assert len(list(islice(stream.iter_lines(), 20))) < 20  # the stream ends with its token
         assert statuses(made["read"]) == statuses(None) == [401] * 3
     stored = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert not any(token.encode() in stored for token in made.values())

@@ -10,6 +10,7 @@ from service.api.context import Service
 from service.api.problems import Refusal
 from service.listening import is_loopback
 from stopewatch.record import tokens
+from stopewatch.record.folder import Database
 from stopewatch.record.tokens import Scope
 
 _bearer = HTTPBearer(
@@ -54,3 +55,9 @@ def needs(scope: Scope) -> Any:
         return holder[0]
 
     return Depends(check)
+
+
+def still_allowed(request: Request, db: Database) -> bool:
+    """For a reply that lasts: whether the access that it was granted has not been withdrawn since."""
+    token = request.headers.get("authorization", "").partition(" ")[2].strip()
+    return not tokens.required(db) or tokens.holder(db, token) is not None

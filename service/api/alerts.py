@@ -13,7 +13,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field, TypeAdapter
 
 from service.api import bodies
-from service.api.access import needs
+from service.api.access import needs, still_allowed
 from service.api.context import Context, Service
 from service.api.paging import Cursor, Limit, Page, Serial, paged, read_cursor
 from service.api.problems import Refusal, documented
@@ -125,7 +125,7 @@ def list_alerts(
     responses={200: {"content": {"text/event-stream": {}}}},
 )
 async def stream_alerts(
-    service: Service, last_event_id: Annotated[int | None, Header(ge=0, lt=2**63)] = None
+    request: Request, service: Service, last_event_id: Annotated[int | None, Header(ge=0, lt=2**63)] = None
 ) -> StreamingResponse:
     """Server-sent events, a notice each: those after `Last-Event-ID` if it is given, else from now on."""
     newest = notices.newest(service.folder.db)
@@ -133,7 +133,7 @@ async def stream_alerts(
     async def lines(seq: int) -> AsyncIterator[str]:
         yield f"retry: 2000\nid: {seq}\n\n"
         quiet = 0.0
-        while True:
+        while still_allowed(request, service.folder.db):
             for notice in notices.after(service.folder.db, seq):
                 seq, quiet = notice.seq, 0.0
                 yield f"id: {seq}\ndata: {json.dumps(notice.body)}\n\n"
