@@ -76,7 +76,7 @@ def model_fields(model: Model, site: Site) -> dict[str, Array]:
 
 
 def elastic_moduli(vp: Array, vs: Array, density: float) -> dict[str, Array]:
-    """The dynamic moduli of isotropic rock in pascals, from metres per second and kilograms per cubic metre."""
+    """Dynamic moduli of isotropic rock in pascals, from metres per second and kilograms per cubic metre."""
     shear, poisson = density * vs**2, (vp**2 - 2 * vs**2) / (2 * (vp**2 - vs**2))
     return {
         "youngs_modulus": 2 * shear * (1 + poisson),

@@ -175,7 +175,7 @@ class _Reader:
     def _transform(self) -> Geographic:
         if self._geographic is None:
             raise FileError(
-                "it gives latitudes and longitudes, and no mine coordinates; add [geographic] to the site file"
+                "it gives latitudes and longitudes, not mine coordinates; add [geographic] to the site file"
             )
         self._earth = self._earth or Geographic(self._geographic, self._z)
         return self._earth

@@ -35,7 +35,8 @@ def volume_of(site: Site, db: Database, published: models.Published) -> grids.Vo
 
 
 def earth_of(site: Site) -> Geographic | None:
-    return site.settings.geographic and Geographic(site.settings.geographic, site.layout.grid.z)
+    placed = site.settings.geographic
+    return Geographic(placed, site.layout.grid.z) if placed else None
 
 
 def with_picks(service: Context, summaries: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:

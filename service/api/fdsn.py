@@ -138,6 +138,12 @@ router = APIRouter(
     responses=documented(404),
 )
 _IN_XML: dict[str, Any] = {"response_class": Response, "responses": {200: {"content": {XML: {}}}}}
+_ANSWERS: dict[int | str, dict[str, Any]] = {
+    200: {"content": {XML: {}, "text/plain": {}}},
+    204: {"description": "No event matches."},
+    400: documented(400)[400] | {"description": "A parameter is unknown, or its value is not acceptable."},
+    413: documented(413)[413] | {"description": f"More than {MOST_EVENTS} events match."},
+}
 
 
 def _candidates(service: Context, search: Search) -> Iterator[dict[str, Any]]:
@@ -184,21 +190,20 @@ def _lines(service: Context, found: Iterator[dict[str, Any]], earth: Geographic)
         latitude, longitude, height = earth.to_earth(at["x"], at["y"], at["z"])
         place = f"{at['time'][:-1]}|{latitude:.8f}|{longitude:.8f}|{-height / 1000:.6f}"
         magnitude = "" if event["magnitude"] is None else event["magnitude"]
-        yield f"{name}|{place}|{_CONTRIBUTOR}|{site}|{_CONTRIBUTOR}|{name}||{magnitude}||{site}|{catalogue.TYPES[event['kind']]}\n"
+        credit = f"{_CONTRIBUTOR}|{site}|{_CONTRIBUTOR}|{name}"
+        yield f"{name}|{place}|{credit}||{magnitude}||{site}|{catalogue.TYPES[event['kind']]}\n"
 
 
 @router.get(
     "/query",
     response_class=StreamingResponse,
-    responses={200: {"content": {XML: {}, "text/plain": {}}}, 204: {"description": "No event matches."}}
-    | {400: documented(400)[400] | {"description": "A parameter is unknown, or its value is not acceptable."}}
-    | {413: documented(413)[413] | {"description": f"More than {MOST_EVENTS} events match."}},
+    responses=_ANSWERS,
     openapi_extra={
         "parameters": [{"name": name, "in": "query", "schema": each} for name, each in _schemas().items()]
     },
 )
 def query_events(request: Request, service: Service) -> Response:
-    """Located events as QuakeML or text. Times with no zone are UTC; depths are kilometres below sea level."""
+    """Located events as QuakeML or text. Times with no zone are UTC; depths are km below sea level."""
     try:
         search = Search.model_validate(
             {_SHORT.get(key, key): value for key, value in request.query_params.items()}

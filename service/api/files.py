@@ -66,5 +66,5 @@ async def upload_file(
 
 @router.get("/rules")
 def get_rules(service: Service) -> Rules:
-    """How this site's pick files are read. `stopewatch send` asks for it, and reads them on its own machine."""
+    """How this site's pick files are read. `stopewatch send` asks, and reads them on its own machine."""
     return Rules.of(service.site)

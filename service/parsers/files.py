@@ -63,7 +63,7 @@ def _json(text: str, reading: Reading) -> Iterator[Event]:
     times = Times(reading.files)
     for where, value in _documents(text):
         for place, item in enumerate(value) if isinstance(value, list) else [(None, value)]:
-            own = ", ".join(filter(None, [where, place is not None and f"[{place}]"])) or "the event"
+            own = ", ".join(filter(None, [where, "" if place is None else f"[{place}]"])) or "the event"
             yield checked(_respelled(item, own, reading, times), own)
 
 

@@ -52,7 +52,7 @@ def _preferred(event: Element, tag: str) -> Element | None:
     """The one that the event prefers; failing that, its last that is not rejected."""
     wanted, found = text_at(event, f"preferred{tag.title()}ID"), event.findall(tag)
     named = [each for each in found if each.get("publicID", "").strip() == wanted]
-    return (named or [each for each in found if not _is_rejected(each)] or [None])[-1]
+    return next(reversed(named or [each for each in found if not _is_rejected(each)]), None)
 
 
 def _is_rejected(element: Element) -> bool:

@@ -61,8 +61,8 @@ class Reading:
             if len(names) == 1:
                 self.known += 1
                 return next(iter(names))
-        if not code:
-            raise FileError(f"{where}: it names no sensor")
+        if not code or not code.isprintable():
+            raise FileError(f"{where}: the sensor {shown(code)} is empty or unprintable")
         self.unknown[code] += 1
         return code
 

@@ -81,7 +81,7 @@ class Times:
         moment = moment.replace(tzinfo=self._zone)
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise FileError(
-                f"{where}: {moment:%Y-%m-%d %H:%M} comes twice or never in {self._zone}, as the clocks change; "
+                f"{where}: {moment:%Y-%m-%d %H:%M} comes twice or never in {self._zone}, as clocks change; "
                 "set files.time_zone to the offset that held, or put offsets in the file"
             )
         return moment.astimezone(UTC)
@@ -132,6 +132,6 @@ def refuse_rounded(times: Sequence[datetime], sigma: float, whose: str) -> None:
     step = next((step / 1e6 for step in _STEPS if all(count % step <= 2 * _SLACK for count in counts)), 0)
     if step / 12**0.5 > sigma:
         raise FileError(
-            f"{whose} times are all rounded to {step:g} s, which is too coarse for picks good to {sigma:g} s. "
+            f"{whose} times are all rounded to {step:g} s, too coarse for picks good to {sigma:g} s. "
             "A spreadsheet does this when it saves; use the original file, or keep the times as text"
         )

@@ -10,8 +10,10 @@ from stopewatch.files.text import FileError, shown
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _FORMS = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+|[1-9]\d?({re.escape(other)}\d\d)+[{other}]\d{{3}})"
-        rf"([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?"
+        r"[+-]?(("
+        rf"\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*"  # one sign between all groups
+        rf"|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}}"  # lakhs and crores
+        rf")([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }

@@ -98,7 +98,7 @@ def is_workbook(data: bytes) -> bool:
 def text_sheet(text: str, is_header: IsHeader) -> Sheet | None:
     """The table below the first line that passes as a header, if there is one."""
     for start, line in enumerate(text.split("\n", _ABOVE)[:_ABOVE]):
-        for delimiter in ",;\t| " if len(line) < 20_000 else "":
+        for delimiter in ",;\t| " if len(line) < 20_000 and '{"' not in line else "":
             if is_header(header := next(_split(line.lstrip("#"), delimiter, start))[1] if line else []):
                 body = "".join(text.split("\n", start + 1)[start + 1 :])
                 return _tidy(header, _split(body, delimiter, start + 1), delimiter)

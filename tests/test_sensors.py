@@ -1,0 +1,140 @@
+"""Sensor lists, as survey departments and other programs write them."""
+
+import numpy as np
+import openpyxl
+import pytest
+from pyproj import Geod
+
+from stopewatch import SiteError
+from stopewatch.files.options import FileSettings, GeographicSettings
+from stopewatch.geographic import Geographic
+from stopewatch.sensors import read_sensors
+
+PLACES = {
+    "007": [2210, 5290.5, -1380.25],
+    "A": [2050.5, 5100, -1300],
+    "B": [2150, 5050.125, -1250],
+    "Süd": [2300, 5200, -1100],
+}
+ROWS = "".join(f"{name},{x},{y},{z}\n" for name, (x, y, z) in PLACES.items())
+PLAIN = "id,x,y,z\n" + ROWS
+IN_KM = "".join(f"{name},{x / 1e3},{y / 1e3},{z / 1e3}\n" for name, (x, y, z) in PLACES.items())
+SPACED = (
+    "id;x;y;z\n007;2 210;5 290,5;\u22121 380,25\nA;2 050,5;5 100;-1 300\n"
+    "B;2 150;5 050,125;-1 250\nSüd;2 300;5 200;-1 100"
+)
+ANCHOR = GeographicSettings(
+    point=(2000.0, 5000.0), latitude=48.25, longitude=-78.44, rotation=30.0, elevation=300.0
+)
+
+
+def station_xml(stations):
+    head = (
+        '<FDSNStationXML xmlns="http://www.fdsn.org/xml/station/1" xmlns:mq="MICROQUAKE"><Network code="N">'
+    )
+    return f"{head}{stations}</Network></FDSNStationXML>"
+
+
+def xyz(place):
+    return "".join(f"<mq:{axis}>{value}</mq:{axis}>" for axis, value in zip("xyz", place, strict=True))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, z="up", geographic=None, **files):
+        (path := tmp_path / "sensors").write_bytes(content.encode() if isinstance(content, str) else content)
+        names, places = read_sensors(path, files=FileSettings(**files), z=z, geographic=geographic)
+        return dict(zip(names, places.tolist(), strict=True))
+
+    return reader
+
+
+SAVED = {
+    "utf-16 with tabs": (PLAIN.replace(",", "\t").encode("utf-16"), {}),
+    "a code page": (PLAIN.encode("cp1252"), {"encoding": "cp1252"}),
+    "a code page in the title only": ("Levé\n".encode("cp1252") + PLAIN.encode(), {}),
+    "decimal commas": (PLAIN.replace(",", ";").replace(".", ","), {}),
+    "spaces between thousands": (SPACED, {}),
+    "spaces and old line ends": (PLAIN.replace(",", "  ").replace("\n", "\r"), {}),
+    "title, units and total": (f"Level 9\n\nCODE,Easting,Northing,RL\n,m,m,m\n{ROWS},,,\nTotal,1,2,3", {}),
+    "orientations": ("Code,Easting,Northing,Elev,x,y,z,x,y,z\n" + ROWS.replace("\n", ",0,0,1,0,1,0\n"), {}),
+    "km in the header": ("id,x (km),y_km,Z [km]\n" + IN_KM, {}),
+    "km as an option": ("id,x,y,z\n" + IN_KM, {"sensors": {"unit": "km"}}),
+    "named columns": ("Capteur,Est,y,z\n" + ROWS, {"sensors": {"columns": {"id": "capteur", "x": "Est"}}}),
+    "GTSRCE": (
+        "".join(f"GTSRCE {n} XYZ {x / 1e3} {y / 1e3} 2 {2 + z / 1e3}\n" for n, (x, y, z) in PLACES.items()),
+        {},
+    ),
+    "StationXML": (
+        station_xml("".join(f'<Station code="{n}">{xyz(p)}</Station>' for n, p in PLACES.items()) * 2),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_every_way_of_saving_a_list_gives_the_same_sensors(read, form):
+    assert read(SAVED[form][0], **SAVED[form][1]) == PLACES
+
+
+def test_a_workbook_keeps_the_zeros_that_its_cells_show(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    page = book.create_sheet("Survey")
+    for row in [["Station", "East", "North", "Elevation"], *([name, *at] for name, at in PLACES.items())]:
+        page.append(row)
+    page["A2"], page["A2"].number_format = 7, "000"
+    book.save(tmp_path / "book.xlsx")
+    assert read((tmp_path / "book.xlsx").read_bytes()) == PLACES
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("id,x,y,z\n" + IN_KM, "kilometres or in metres; set files.sensors.unit"),
+        ("id,x (km),y (km),z\n" + IN_KM, "set files.sensors.unit"),
+        ("code,x,y,z,station\nA,1,2,3,B", "'code' and 'station' could each be the id; .*columns.id"),
+        ("id;x;y;z\nA;2,100;5,200;300", "line 2, x: the comma .* set files.decimal"),
+        ("id;x;y;z\nA;2.100;5.200;300", "line 2, x: the point .* set files.decimal"),
+        (PLAIN.encode("cp1252"), "line 5: .* set files.encoding"),
+        (PLAIN + "C,2100,5,5100,-1200", "line 6: the cells do not match"),
+        (PLAIN + "C,nan,1,2", "line 6, x: 'nan' is not a number"),
+        (PLAIN + "A,1,2,3", "used twice"),
+        ('id,x,y,z,note\nA,1,2,3,"6 inch\nB,4,5,6,\n', "line 2: a quote is not closed"),
+        ("name,lat,lon,elevation\nA,48.2,-78.4,300", r"add \[geographic\]"),
+        ("GTSRCE A XYZ 2000 5000 0 1300", "set files.sensors.unit"),
+        ('<!DOCTYPE a [<!ENTITY b "c">]>' + station_xml("&b;"), "declares entities"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_refused_with_its_cause(read, content, cause):
+    with pytest.raises(SiteError, match=cause):
+        read(content)
+
+
+def test_the_decimal_option_settles_a_lone_mark(read):
+    assert read("id;x;y;z\nA;2,100;5.200;3", decimal="comma") == {"A": [2.1, 5200, 3]}
+
+
+@pytest.mark.parametrize(("heading", "up", "down"), [("z", 7, 7), ("elevation", 7, -7), ("depth", -7, 7)])
+def test_heights_and_depths_are_turned_to_the_grid(read, heading, up, down):
+    assert [read(f"id,x,y,{heading}\nA,1,2,7", z=z)["A"][2] for z in ("up", "down")] == [up, down]
+
+
+def test_an_alias_must_lead_to_a_sensor(read):
+    with pytest.raises(SiteError, match=r"files\.aliases: X = 'Y'"):
+        read(PLAIN, aliases={"X": "Y"})
+
+
+def test_a_rotated_grid_agrees_with_geodesics(read):
+    longitude, latitude, _ = Geod(ellps="WGS84").fwd(-78.44, 48.25, 30 + 90, 800)  # along the x axis
+    placed = Geographic(ANCHOR, "down").to_earth(2800, 5000, 1000)
+    assert placed == pytest.approx((latitude, longitude, -700), abs=1e-8)
+    found = read(f"name,lat,lon,elevation\nA,{latitude},{longitude},-700", geographic=ANCHOR)
+    np.testing.assert_allclose(found["A"], [2800, 5000, -1000], atol=1e-3)
+
+
+def test_a_projected_system_puts_its_false_origin_on_its_meridian():
+    earth = Geographic(GeographicSettings(crs="EPSG:32648"), "up")
+    assert earth.to_earth(500_000, 0, 5) == pytest.approx((0, 105, 5), abs=1e-9)
+    with pytest.raises(ValueError, match="in metres"):
+        GeographicSettings(crs="EPSG:4326")
