@@ -99,7 +99,8 @@ def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
     """Alerts that were open in the span, or are now, or whose change began in it; and what was done."""
     rows = db.execute(
         """SELECT * FROM alerts WHERE state != 'closed' OR (raised < ?2 AND updated >= ?1)
-        OR (kind = 'velocity_change' AND raised >= ?1) ORDER BY state = 'closed', level, number DESC""",
+        OR (kind = 'velocity_change' AND raised >= ?1)
+        ORDER BY kind NOT IN ('velocity_change', 'large_event'), NOT active, level, number DESC""",
         (first, last),
     )
     alerts = [
@@ -108,6 +109,9 @@ def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
         if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last
     ]
     for alert in alerts:
+        alert["highest"] = db.execute(  # "alarm" sorts first
+            "SELECT min(json_extract(alert, '$.level')) FROM notices WHERE alert_id = ?", (alert["id"],)
+        ).fetchone()[0]
         alert["log"] = db.execute(
             """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
             ORDER BY seq DESC LIMIT 10""",

@@ -39,6 +39,8 @@ rotation = 30.0
 elevation = 300.0
 [exports]
 density = 2700.0
+[alerts]
+magnitude = 1.0
 [files.aliases]
 first = "S01"
 [limits]
@@ -246,8 +248,12 @@ def test_an_unmodified_obspy_client_searches_the_events(mine):
 
 def test_the_report_says_when_the_rock_was_not_observed(mine, tmp_path):
     span = ("--start", "2026-01-01T08:00:00+08:00", "--end", "2026-01-01T12:00:00Z")
+    (alert,) = mine.alerts("large_event")
+    mine.http.post(f"/v1/alerts/{alert['id']}/acknowledge", json={"by": "<i>shift boss"}).raise_for_status()
+    recent = mine.http.get("/v1/report.html").text
+    assert "An event of magnitude 1.5" in recent and "acknowledged by &lt;i&gt;shift boss" in recent
     page = export(mine, "report", tmp_path / "shift.html", *span).read_text()
-    assert "60 in all, of which 1 were blasts" in page and "Plan at z" in page
+    assert "60 in all, with 1 blast(s)" in page and "Plan at z" in page
     assert re.search(r"not observed</b>.*\n<ul><li>2026-01-01 (09|10):\d\d to 2026-01-01 20:00</li>", page)
     assert "&lt;b&gt;Stope" in page and "<b>é" not in page and not re.search("src=|href=|<script", page)
     empty = mine.http.get("/v1/report.html", params={"start": "2026-02-01T00:00:00Z"}).text

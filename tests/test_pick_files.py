@@ -225,8 +225,13 @@ def test_what_is_ambiguous_or_damaged_is_refused_with_its_cause(content, files, 
 
 @pytest.mark.parametrize(
     "content",
-    [gzip.compress(b" " * 10**6), workbook([["a" * 30_000]]), b"a," * 5000],
-    ids=["gzip", "xlsx", "csv"],
+    [
+        gzip.compress(b" " * 10**6),
+        workbook([["a" * 30_000]]),
+        b"a," * 5000,
+        b"sensor,phase,time" + b",a" * 200 + b"\n1" * 200,
+    ],
+    ids=["gzip", "xlsx", "csv", "short rows"],
 )
 def test_a_small_file_cannot_take_much_memory(content):
     with pytest.raises(TooLarge):
@@ -247,3 +252,12 @@ def test_damage_never_crashes_a_parser(form, place, cut, junk):
         assert len(str(error)) < 500
     else:
         assert all(1900 <= pick.time.year < 2200 for event in events for pick in event.picks)
+
+
+def test_a_stated_error_is_raised_to_the_minimum():
+    body = json.dumps(BODY | {"picks": [pick | {"sigma": 0.002} for pick in BODY["picks"]]})
+    for content in (OBS, body):
+        assert [read(content, minimum_sigma=least)[0].picks[0].sigma for least in (0.001, 0.03)] == [
+            0.002,
+            0.03,
+        ]

@@ -50,7 +50,7 @@ def _parse(data: bytes, reading: Reading) -> Iterator[Event]:
     opening = text[:100_000]
     if phases.HYPODD.search(opening):
         return phases.hypodd(text, reading)
-    if sheet := sheets.text_sheet(text, is_header):
+    if sheet := sheets.text_sheet(text, is_header, reading.limit):
         return tables.read(sheet, reading)
     if phases.NONLINLOC.search(opening):
         return phases.nonlinloc(text, reading)
@@ -100,6 +100,8 @@ def _respelled(item: Any, where: str, reading: Reading, times: Times) -> Any:
             continue
         if type(part.get("sensor")) in (str, int):
             part["sensor"] = reading.sensor(where, str(part["sensor"]))
+        if type(sigma := part.get("sigma")) is float and sigma > 0:
+            part["sigma"] = max(sigma, reading.files.minimum_sigma)
         if isinstance(phase := part.get("phase"), str):
             part["phase"] = phase.strip().upper()
         if isinstance(time := part.get("time"), str) and not (time[10:11] == "T" and time.endswith("Z")):

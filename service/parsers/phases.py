@@ -21,7 +21,7 @@ HYPO71 = re.compile(r"(?m)^.{4}[ IEie][Pp].[ \d] [ \d]{10}[ \d]{2}[.\d]\d\d")
 
 def _lines(text: str) -> Iterator[tuple[str, str, list[str]]]:
     for number, line in enumerate(text.split("\n"), 1):
-        yield f"line {number}", line, line.split()
+        yield f"line {number}", line, line.split(None, 40)
 
 
 def nonlinloc(text: str, reading: Reading) -> Iterator[Event]:

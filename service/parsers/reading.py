@@ -37,7 +37,7 @@ class Rules(BaseModel):
 
 def _loose(code: str) -> str:
     """A code less what a spreadsheet or a typist changes: letter case, and the zeros before a number."""
-    return re.sub(r"^0+(?=\d+$)", "", code.casefold())
+    return re.sub(r"^0+(?=\d+$)", "", code[:256].casefold())
 
 
 class Reading:
@@ -77,7 +77,7 @@ class Reading:
             self.left_out[f"pick(s) with an error above {_USELESS:g} s"] += 1
             return []
         pick = {"sensor": self.sensor(where, *codes), "phase": first[1].upper(), "time": time}
-        return [pick | ({"sigma": max(sigma, 1e-7)} if sigma and sigma > 0 else {})]
+        return [pick | ({"sigma": max(sigma, self.files.minimum_sigma)} if sigma and sigma > 0 else {})]
 
     def event(self, where: str, name: str | None, picks: list[dict[str, Any]], **facts: Any) -> Event:
         """An event with no id of its own is named by its first pick, whatever its file is called."""

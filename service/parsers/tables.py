@@ -143,6 +143,8 @@ class _Table:
         if role not in self._columns:
             raise FileError(f"no column gives the {role}; name one as files.columns.{role}")
         value = self._numbers.read(row[1][self._columns[role]], self._where(row, role))
+        if abs(value) > 1e30:
+            raise FileError(f"{self._where(row, role)}: {value:g} is out of range")
         return value * _SCALES.get(self._units[role] or "", 1)
 
     def event(self, row: sheets.Row) -> str:

@@ -35,12 +35,16 @@ def _known_zone(name: str) -> str:
     return name
 
 
-def _known_encoding(name: str) -> str:
+def is_code_page(name: str) -> bool:
+    """Whether a codec leaves ASCII as it is, which Python's codecs for escapes and domain names do not."""
     try:
-        plain = b"id,x\\u0041.+-".decode(name, "replace") == "id,x\\u0041.+-"
+        return b"id,x\\u0041.+-".decode(name, "replace") == "id,x\\u0041.+-"
     except (LookupError, ValueError):
-        plain = False
-    if not plain:
+        return False
+
+
+def _known_encoding(name: str) -> str:
+    if not is_code_page(name):
         raise ValueError("an encoding is a code page such as cp1252, cp1251, shift_jis or gb18030")
     return name
 
@@ -88,6 +92,7 @@ class Spelling(Strict):
 class FileSettings(Spelling):
     columns: dict[PickColumn, Name] = Field(default_factory=dict)
     aliases: dict[Name, Name] = Field(default_factory=dict)
+    minimum_sigma: float = Field(default=1e-7, ge=1e-7, le=10, strict=True)
     sensors: SensorFile = SensorFile()
     segy: SegyMapping | None = None
 

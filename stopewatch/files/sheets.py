@@ -16,8 +16,8 @@ from stopewatch.files.text import FileError, TooLarge, shown
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 IsHeader = Callable[[list[str]], bool]
-_ABOVE = 200  # lines that may come before the header
-_WIDEST = 500  # columns
+_ABOVE = 100  # lines that may come before the header
+_WIDEST = 300  # columns
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNITS = {
     "m": "m metre metres meter meters masl",
@@ -95,19 +95,28 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def text_sheet(text: str, is_header: IsHeader) -> Sheet | None:
+def text_sheet(text: str, is_header: IsHeader, limit: int | None = None) -> Sheet | None:
     """The table below the first line that passes as a header, if there is one."""
     for start, line in enumerate(text.split("\n", _ABOVE)[:_ABOVE]):
         for delimiter in ",;\t| " if len(line) < 20_000 and '{"' not in line else "":
-            if is_header(header := next(_split(line.lstrip("#"), delimiter, start))[1] if line else []):
+            header = next(_split(line.lstrip("#"), delimiter, start))[1][:_WIDEST]
+            if is_header(header):
+                _check_size(text.count("\n") * len(header), limit)
                 body = "".join(text.split("\n", start + 1)[start + 1 :])
                 return _tidy(header, _split(body, delimiter, start + 1), delimiter)
     return None
 
 
+def _check_size(cells: int, limit: int | None) -> None:
+    if limit is not None and cells > limit // 4:
+        raise TooLarge(f"it has more than {limit // 4} cells")
+
+
 def _split(text: str, delimiter: str, before: int) -> Iterator[Row]:
     if delimiter == " ":
-        yield from ((number, line.split()) for number, line in enumerate(text.split("\n"), before + 1))
+        yield from (
+            (number, line.split(None, _WIDEST)) for number, line in enumerate(text.split("\n"), before + 1)
+        )
         return
     reader = csv.reader(io.StringIO(text + "\n"), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -164,8 +173,7 @@ def workbook_sheet(
         raise FileError(f"it has no sheet named {shown(name)}, which {option} asks for")
     for title, rows in pages.items():
         if (start := next((n for n, row in enumerate(rows[:_ABOVE]) if is_header(row[1])), None)) is not None:
-            if limit is not None and len(rows) * len(rows[start][1]) > limit // 4:
-                raise TooLarge("its table has too many cells")
+            _check_size(len(rows) * len(rows[start][1]), limit)
             found[title] = _tidy(rows[start][1], rows[start + 1 :], "")
     if len(full := [title for title, sheet in found.items() if sheet.rows]) > 1:
         raise FileError(
@@ -192,8 +200,7 @@ def _pages(data: bytes, limit: int | None) -> dict[str, list[Row]]:
                 rows = pages[page.title] = []
                 for number, row in enumerate(page.iter_rows(), 1):
                     count += len(row) + 1
-                    if limit is not None and count > limit // 4:
-                        raise TooLarge("it has too many cells")
+                    _check_size(count, limit)
                     if any(cells := [_written(cell, book.epoch) for cell in row[:_WIDEST]]):
                         rows.append((number, cells))
     except FileError:

@@ -6,10 +6,10 @@ import io
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from xml.etree.ElementTree import Element, ParseError
 
 from stopewatch.errors import StopewatchError
+from stopewatch.files.options import is_code_page
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,7 +56,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         text = data.decode(marked or "utf-8", "replace")
         declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data[:200])
         for name in () if marked else filter(None, (encoding, declared and declared[1].decode())):
-            with suppress(LookupError, ValueError):
+            if is_code_page(name):
                 text = data.decode(name, "replace")
     if "\0" in text[:4096]:
         raise FileError("it is binary, and in no format that is read")
