@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     WithJsonSchema,
+    model_validator,
 )
 
 MAX_PICKS = 2000
@@ -80,6 +81,26 @@ class Pick(Strict):
     sigma: float | None = Field(
         default=None, strict=True, ge=1e-7, le=10, description="Standard error, seconds."
     )
+    azimuth: float | None = Field(
+        default=None,
+        strict=True,
+        ge=0,
+        le=360,
+        description="Of a P ray at the sensor, degrees clockwise from +y.",
+    )
+    dip: float | None = Field(
+        default=None,
+        strict=True,
+        ge=-90,
+        le=90,
+        description="Of the same line, degrees below the horizontal.",
+    )
+
+    @model_validator(mode="after")
+    def _whole_direction(self) -> Self:
+        if (self.azimuth is None) != (self.dip is None) or (self.dip is not None and self.phase != "P"):
+            raise ValueError("azimuth and dip come together, and only on a P pick")
+        return self
 
 
 class Source(Strict):

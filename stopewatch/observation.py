@@ -61,9 +61,10 @@ class Observation:
     counted: bool = False  # an earlier revision is already in the model
 
 
-def observe(event: Event, tables: Tables) -> Observation:
+def observe(event: Event, tables: Tables, delays: Array | None = None) -> Observation:
+    """`delays` are station terms, by table, to allow for in locating. The rays' times still hold them."""
     layout = tables.layout
-    dispositions, picks, which = _sort_picks(event, layout)
+    dispositions, picks, which = sort_picks(event, layout)
     unknowns = 4 if event.source is None else int(event.source.time is None)
     if reason := _too_few(which, unknowns, layout):
         return Observation(event.id, dispositions, reason)
@@ -71,8 +72,9 @@ def observe(event: Event, tables: Tables) -> Observation:
     zero = first_arrival(event) or 0
     times = np.array([(to_microseconds(event.picks[n].time) - zero) / 1e6 for n in picks])
     sigmas = np.array([event.picks[n].sigma or layout.pick_sigma for n in picks])
+    terms = 0.0 if delays is None else delays[which]
     if event.source is None:
-        found, origin = locate(tables, which, times, sigmas)
+        found, origin = locate(tables, which, times - terms, sigmas)
     else:
         found = layout.grid.to_local([event.source.x, event.source.y, event.source.z])
     # A source on the grid's face is found outside it half the time, so a cell's grace is given.
@@ -81,9 +83,9 @@ def observe(event: Event, tables: Tables) -> Observation:
     travel, jacobian = predict(tables.slowness, layout.grid.spacing, layout.sensors, which, position)
     if event.source is not None:
         fired = event.source.time
-        origin = (to_microseconds(fired) - zero) / 1e6 if fired else float(np.median(times - travel))
+        origin = (to_microseconds(fired) - zero) / 1e6 if fired else float(np.median(times - terms - travel))
     origin = round(origin, 6)
-    residuals, jacobian = times - origin - travel, np.ascontiguousarray(jacobian[:, :unknowns])
+    residuals, jacobian = times - terms - origin - travel, np.ascontiguousarray(jacobian[:, :unknowns])
 
     if reason := _incoherent(residuals, travel, sigmas, unknowns):
         return Observation(event.id, dispositions, reason)
@@ -117,7 +119,7 @@ def location_covariance(information: Array) -> Array:
     return (covariance + covariance.T) / 2
 
 
-def _sort_picks(event: Event, layout: Layout) -> tuple[list[Disposition], Array, Array]:
+def sort_picks(event: Event, layout: Layout) -> tuple[list[Disposition], Array, Array]:
     """Dispositions so far, the usable picks, and their tables. Of repeated picks the earliest is kept."""
     numbers = {name: number for number, name in enumerate(layout.sensor_ids)}
     dispositions: list[Disposition] = ["unknown_sensor"] * len(event.picks)

@@ -16,7 +16,7 @@ _TIME, _TAU, _SLOWNESS = 0, 1, 2  # one node's values share a cache line; _TIME 
 _UNSEEN, _CLOSED = -1, -2
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 def interpolate(field: Array, x: float, y: float, z: float) -> tuple[float, float, float, float]:
     """Trilinear value and gradient at a point in cell units. Beyond a face the field is constant."""
     nx, ny, nz = field.shape

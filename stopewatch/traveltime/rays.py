@@ -10,7 +10,7 @@ from stopewatch.traveltime.eikonal import interpolate
 SEGMENTS = 8  # a ray is kept as this many straight pieces of equal travel time
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
 def time_at(table: Array, spacing: float, sensor: Array, x: float, y: float, z: float) -> tuple:
     """Travel time and its gradient, from T = r * tau."""
     tau, tx, ty, tz = interpolate(table, x / spacing, y / spacing, z / spacing)

@@ -1,0 +1,1 @@
+"""The whole probability of an event's location, by oct-tree search."""
