@@ -1,0 +1,1 @@
+"""Local earthquake tomography: a velocity model, hypocentres and station terms from picks alone."""
