@@ -19,6 +19,7 @@ Disposition = Literal[
     "used",
     "outlier",
     "unknown_sensor",
+    "retired_sensor",
     "duplicate",
     "ray_failed",
     "barred_sensor",
@@ -62,14 +63,24 @@ class Observation:
 
 
 def observe(event: Event, tables: Tables) -> Observation:
+    barred = _out_of_service(event, tables.layout)
+    found = _observe(event, tables, barred)
+    if found.hypocentre and (stale := _before_excavations(event, found.hypocentre, tables.layout)):
+        again = _observe(event, tables, stale | barred)
+        return replace(again, hypocentre=again.hypocentre or found.hypocentre)
+    return found
+
+
+def _observe(event: Event, tables: Tables, barred: dict[str, Disposition]) -> Observation:
     layout = tables.layout
-    dispositions, picks, which = _sort_picks(event, layout)
+    dispositions, picks, which = _sort_picks(event, layout, barred)
     unknowns = 4 if event.source is None else int(event.source.time is None)
     if reason := _too_few(which, unknowns, layout):
         return Observation(event.id, dispositions, reason)
 
     zero = first_arrival(event) or 0
     times = np.array([(to_microseconds(event.picks[n].time) - zero) / 1e6 for n in picks])
+    times -= [layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in which]
     sigmas = np.array([event.picks[n].sigma or layout.pick_sigma for n in picks])
     if event.source is None:
         found, origin = locate(tables, which, times, sigmas)
@@ -117,13 +128,41 @@ def location_covariance(information: Array) -> Array:
     return (covariance + covariance.T) / 2
 
 
-def _sort_picks(event: Event, layout: Layout) -> tuple[list[Disposition], Array, Array]:
+def _out_of_service(event: Event, layout: Layout) -> dict[str, Disposition]:
+    """Sensors that, at the event's time, were retired or not yet where they are now."""
+    time = (first_arrival(event) or 0) / 1e6 if layout.placed or layout.retired else 0
+    early: dict[str, Disposition] = {
+        name: "predates_change" for name, since in layout.placed.items() if time < since
+    }
+    return early | {name: "retired_sensor" for name, since in layout.retired.items() if time >= since}
+
+
+def _before_excavations(event: Event, source: Hypocentre, layout: Layout) -> dict[str, Disposition]:
+    """Sensors whose line to a late event crosses a solid that the tables have, and the event did not."""
+    crossed = np.zeros(len(layout.sensors), dtype=bool)
+    for box in layout.excavations:
+        if source.time / 1e6 < box.time and (first_arrival(event) or 0) / 1e6 < box.time:
+            chords = layout.sensors - source.position
+            ends = (np.array([box.low, box.high]) - source.position)[:, None] / np.where(
+                chords == 0, 1e-9, chords
+            )
+            crossed |= np.maximum(ends.min(axis=0).max(axis=1), 0) <= np.minimum(
+                ends.max(axis=0).min(axis=1), 1
+            )
+    return {layout.sensor_ids[sensor]: "predates_change" for sensor in np.flatnonzero(crossed)}
+
+
+def _sort_picks(
+    event: Event, layout: Layout, barred: dict[str, Disposition]
+) -> tuple[list[Disposition], Array, Array]:
     """Dispositions so far, the usable picks, and their tables. Of repeated picks the earliest is kept."""
     numbers = {name: number for number, name in enumerate(layout.sensor_ids)}
     dispositions: list[Disposition] = ["unknown_sensor"] * len(event.picks)
     chosen: dict[int, int] = {}
     for place, pick in sorted(enumerate(event.picks), key=lambda item: item[1].time):
-        if pick.sensor in numbers:
+        if pick.sensor in barred:
+            dispositions[place] = barred[pick.sensor]
+        elif pick.sensor in numbers:
             first = chosen.setdefault(2 * numbers[pick.sensor] + (pick.phase == "S"), place)
             dispositions[place] = "not_used" if first == place else "duplicate"
     which = sorted(chosen)

@@ -2,9 +2,9 @@
 
 import base64
 import binascii
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, HttpUrl, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, field_validator, model_validator
 
 from stopewatch.events import Coordinate, Name, Strict
 
@@ -13,6 +13,9 @@ Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
 Speed = Annotated[float, Field(ge=100, le=15000, strict=True)]
 Side = Annotated[int, Field(ge=3, strict=True)]
+Factor = Annotated[float, Field(ge=0.5, le=2, strict=True)]
+Shape = Literal["spherical", "exponential", "gaussian"]
+DomainName = Annotated[Name, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 
 
 class GridSettings(Strict):
@@ -22,21 +25,80 @@ class GridSettings(Strict):
     z: Literal["up", "down"] = "up"
 
 
+class Layer(Strict):
+    top: Coordinate
+    vp: Speed
+    vs: Speed
+    domain: DomainName | None = None
+
+
 class VelocitySettings(Strict):
     vp: Speed | None = None
     vs: Speed | None = None
+    layers: Annotated[list[Layer], Field(min_length=1)] | None = None
     model: str | None = None
+    model_vs: str | None = None
+    vp_vs: float | None = Field(default=None, gt=1, le=10)
+    offset: Point = (0.0, 0.0, 0.0)
+    extend: bool = False
+    scale: tuple[Factor, Factor] = (1.0, 1.0)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.model is None) == (self.vp is None) or (self.vp is None) != (self.vs is None):
-            raise ValueError("give either vp and vs, in metres per second, or model")
+        sources = sum(source is not None for source in (self.vp, self.layers, self.model))
+        if sources != 1 or (self.vp is None) != (self.vs is None):
+            raise ValueError("give either vp and vs, in metres per second, or model, or layers")
+        if self.model is None and (idle := self.model_fields_set & {"model_vs", "vp_vs", "offset", "extend"}):
+            raise ValueError(f"{min(idle)} goes only with model")
+        if self.model_vs and self.vp_vs:
+            raise ValueError("give either model_vs or vp_vs")
+        if self.layers and len({layer.top for layer in self.layers}) < len(self.layers):
+            raise ValueError("two layers have the same top")
+        return self
+
+
+class LogSettings(Strict):
+    file: str
+    curve: str | None = None
+    unit: Literal["us/ft", "us/m", "m/s", "km/s", "ft/s"] | None = None
+    depth_unit: Literal["m", "ft"] | None = None
+    hole: str | None = None
+    collar: Point | None = None
+    survey: Annotated[list[Point], Field(min_length=1)] | str | None = None
+
+
+class StructureSettings(Strict):
+    model: Shape
+    sill: float | None = Field(default=None, gt=0, le=1)
+    range: Positive | None = None
+    ratios: tuple[Positive, Positive] | Literal["fit"] = (1.0, 1.0)
+    angles: Point = (0.0, 0.0, 0.0)
+
+
+class DomainSettings(Strict):
+    name: DomainName
+    vp: Speed | None = None
+    vs: Speed | None = None
+    std: float | None = Field(default=None, gt=0, le=0.3)
+    nugget: float | None = Field(default=None, ge=0, lt=1)
+    variogram: list[StructureSettings] = Field(default_factory=list, max_length=4)
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if (self.vp is None) != (self.vs is None):
+            raise ValueError("give both vp and vs, or neither")
+        shares = [self.nugget, *(structure.sill for structure in self.variogram)]
+        total = sum(share or 0 for share in shares)
+        if total > 1.001 or (self.variogram and None not in shares and total < 0.999):
+            raise ValueError(
+                f"the nugget and the sills are shares of the variance: they sum to {total:g}, not 1"
+            )
         return self
 
 
 class PriorSettings(Strict):
     std: float = Field(default=0.025, gt=0, le=0.3)
-    variogram: Literal["spherical", "exponential", "gaussian"] = "spherical"
+    variogram: Shape = "spherical"
     range: Positive | None = None
     mean_std: float = Field(default=0.02, ge=0, le=0.3)
     ratio_std: float = Field(default=0.01, gt=0, le=0.3)
@@ -61,6 +123,7 @@ class ForecastSettings(Strict):
 class PickSettings(Strict):
     sigma: float = Field(default=0.001, ge=1e-7, le=10)
     minimum: int = Field(default=6, ge=5)
+    station_terms: str | None = None
 
 
 class EnsembleSettings(Strict):
@@ -124,6 +187,22 @@ class Box(Strict):
         return self
 
 
+class SolidSettings(Strict):
+    name: Name
+    file: str | None = None
+    layer: str | None = None
+    box: Box | None = None
+    vp: Speed
+    vs: Speed
+    domain: DomainName | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if (self.box is None) == (self.file is None):
+            raise ValueError("a solid is either a box or a file")
+        return self
+
+
 class Ball(Strict):
     centre: Point
     radius: Positive
@@ -184,6 +263,9 @@ class Settings(Strict):
     sensors: str
     grid: GridSettings
     velocity: VelocitySettings
+    solids: list[SolidSettings] = Field(default_factory=list)
+    logs: list[LogSettings] = Field(default_factory=list)
+    domains: list[DomainSettings] = Field(default_factory=list)
     prior: PriorSettings = PriorSettings()
     forecast: ForecastSettings = ForecastSettings()
     picks: PickSettings = PickSettings()
@@ -195,9 +277,9 @@ class Settings(Strict):
     alertmanager: AlertmanagerSettings | None = None
     limits: LimitSettings = LimitSettings()
 
-    @field_validator("zones", "webhooks")
+    @field_validator("zones", "webhooks", "solids", "domains")
     @classmethod
-    def _distinct(cls, items: list[ZoneSettings | WebhookSettings]) -> list[ZoneSettings | WebhookSettings]:
+    def _distinct(cls, items: list[Any]) -> list[Any]:
         names = [item.name for item in items]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"the name {repeated[0]!r} is used twice")

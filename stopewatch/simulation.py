@@ -9,6 +9,7 @@ import numpy as np
 
 from stopewatch.enkf import random_fields
 from stopewatch.events import format_time
+from stopewatch.geology import prior as geology
 from stopewatch.grid import Array
 from stopewatch.site import Site
 from stopewatch.traveltime.rays import predict
@@ -89,6 +90,9 @@ class Simulator:
         rock = random_fields.simulate(grid, prior.variogram, site.range, 2, rng) @ [1, -1] / np.sqrt(2)
         ratio = random_fields.smooth_noise(grid, 2 * site.range, 2, rng) @ [1, -1] / np.sqrt(2)
         log_vp = self.prior_scale * prior.std * rock + 0.5 * prior.mean_std * rng.standard_normal()
+        if geology.is_described(site):
+            drawn = geology.simulate(site, 20, rng)[:, 0]  # of many, because they come centred
+            log_vp += site.layout.lattice.resample(drawn, grid).ravel() - self.prior_scale * prior.std * rock
         logs = np.stack([log_vp, log_vp + prior.ratio_std * ratio]).reshape(site.velocity.shape)
         self._velocity, self._sensors = site.velocity * np.exp(logs), site.layout.sensors.copy()
         self._low, self._high = self._sensors.min(axis=0), self._sensors.max(axis=0)
@@ -138,6 +142,7 @@ class Simulator:
         sigma, signal = self.pick_scale * layout.pick_sigma, self.growth * (after - before)
         times = before + signal + sigma * rng.standard_normal(len(which))
         times += [self.clock_errors.get(layout.sensor_ids[table // 2], 0.0) for table in which]
+        times += [layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in which]
         wild = rng.choice([-1, 1], len(which)) * rng.uniform(3, 30, len(which)) * sigma
         times += wild * (rng.random(len(which)) < self.dirt.mispicks)
         phases = which % 2 ^ (rng.random(len(which)) < self.dirt.mislabelled)

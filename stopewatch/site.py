@@ -2,8 +2,7 @@
 
 import os
 import tomllib
-import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,21 @@ import psutil
 from pydantic import ValidationError
 
 from stopewatch.errors import SiteError, cause_of, field_path
+from stopewatch.geology.reference import Domains, build_reference
 from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.sensors import read_sensors, read_text
-from stopewatch.settings import Settings, Thresholds, VelocitySettings
+from stopewatch.settings import Settings, Thresholds
+from stopewatch.station_terms import read_terms
 from stopewatch.zones import Zone, make_zone
+
+
+@dataclass(frozen=True)
+class Excavation:
+    """The box, in local metres, around a solid that was declared from `time` (seconds since 1970)."""
+
+    time: float
+    low: Array
+    high: Array
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,11 @@ class Layout:
     sensors: Array  # (sensors, 3), local metres
     pick_sigma: float
     minimum_picks: int
+    delays: dict[str, tuple[float, float]] = field(default_factory=dict)  # known P and S terms, seconds
+    # What amendments add. Times are seconds since 1970.
+    placed: dict[str, float] = field(default_factory=dict)  # since when a sensor has been where it is
+    retired: dict[str, float] = field(default_factory=dict)
+    excavations: list[Excavation] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +54,8 @@ class Site:
     velocity: Array  # (2, nx, ny, nz): reference Vp and Vs in local order, m/s
     range: float  # of the prior's variogram, metres; the filter's other lengths follow from it
     zones: list[Zone]
+    domains: Domains
+    path: Path  # of the site file
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -56,7 +73,9 @@ def load_site(path: str | os.PathLike[str]) -> Site:
         )
     reach = settings.prior.range or float(grid.extent.max()) / 7
     lattice = grid.covering(settings.ensemble.spacing or max(grid.spacing, reach / 4.8))
-    layout = Layout(grid, lattice, names, sensors, settings.picks.sigma, settings.picks.minimum)
+    picks = settings.picks
+    delays = read_terms(path.parent / picks.station_terms, names) if picks.station_terms else {}
+    layout = Layout(grid, lattice, names, sensors, picks.sigma, picks.minimum, delays)
     _check_memory(path, layout, settings.ensemble.members)
     zones = [make_zone(zone, settings.alerts, grid) for zone in settings.zones]
     for zone in zones:
@@ -64,7 +83,11 @@ def load_site(path: str | os.PathLike[str]) -> Site:
             raise SiteError(f"{path}: the zone {zone.name!r} lies outside the grid")
         _check_deadband(f"{path}: zone {zone.name!r}", zone.thresholds)
     _check_deadband(f"{path}: alerts", settings.alerts)
-    return Site(settings.name, settings, layout, _reference(path, settings.velocity, grid), reach, zones)
+    velocity, domains = build_reference(path, settings, grid)
+    for log in settings.logs:  # they are read only when the prior is drawn, which a restart does not do
+        if not (path.parent / log.file).is_file():
+            raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
+    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path)
 
 
 def memory_needed(layout: Layout, members: int) -> int:
@@ -95,29 +118,3 @@ def _check_memory(path: Path, layout: Layout, members: int) -> None:
 def _check_deadband(where: str, thresholds: Thresholds) -> None:
     if thresholds.deadband >= min(thresholds.rise.caution, thresholds.fall.caution):
         raise SiteError(f"{where}: deadband must be below the caution levels, or an alert could never clear")
-
-
-def _reference(path: Path, settings: VelocitySettings, grid: Grid) -> Array:
-    if settings.model is None:
-        fields = [np.full(grid.shape, speed, dtype=np.float32) for speed in (settings.vp, settings.vs)]
-    else:
-        path = path.parent / settings.model
-        fields = _read_model(path, grid)
-    if np.any(fields[1] >= fields[0]):
-        raise SiteError(f"{path}: vs must be below vp everywhere")
-    return np.stack([grid.turn_field(field) for field in fields])
-
-
-def _read_model(path: Path, grid: Grid) -> list[Array]:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            fields = [archive[name].astype(np.float32) for name in ("vp", "vs")]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise SiteError(f"cannot read the arrays vp and vs from the npz file {path}: {error}") from None
-    for name, field in zip(("vp", "vs"), fields, strict=True):
-        if field.shape != grid.shape:
-            raise SiteError(f"{path}: {name} has the shape {field.shape}, and the grid {grid.shape}")
-        if not np.all(sound := (field >= 50) & (field <= 15000)):
-            node = tuple(np.argwhere(~sound)[0].tolist())
-            raise SiteError(f"{path}: {name} is {field[node]} at node {node}; it must be 50 to 15,000 m/s")
-    return fields

@@ -13,6 +13,7 @@ import numpy as np
 
 from stopewatch.enkf import kernels, random_fields
 from stopewatch.enkf.localisation import Fields
+from stopewatch.geology import prior as geology
 from stopewatch.grid import Array
 from stopewatch.site import Site
 
@@ -60,14 +61,20 @@ def station_std(site: Site) -> float:
 def prior(site: Site, rng: np.random.Generator) -> Ensemble:
     settings, lattice, members = site.settings.prior, site.layout.lattice, site.settings.ensemble.members
     deviations = np.zeros((2, lattice.size, members), dtype=np.float32)
-    deviations[STATIC] = settings.std * random_fields.simulate(
-        lattice, settings.variogram, site.range, members, rng
-    )
+    mean = np.zeros((2, lattice.size), dtype=np.float32)
+    if geology.is_described(site):
+        fields = geology.simulate(site, members, rng)
+        mean[STATIC] = fields.mean(axis=1)
+        deviations[STATIC] = random_fields.centred(fields)
+    else:
+        deviations[STATIC] = settings.std * random_fields.simulate(
+            lattice, settings.variogram, site.range, members, rng
+        )
     coarse = lattice.covering(2 * lattice.spacing)
     ratio = np.float32(settings.ratio_std) * random_fields.smooth_noise(coarse, 2 * site.range, members, rng)
     stds = [settings.mean_std] * LEVELS + [station_std(site)] * (2 * len(site.layout.sensors))
     return Ensemble(
-        Fields(lattice, np.zeros((2, lattice.size), dtype=np.float32), deviations),
+        Fields(lattice, mean, deviations),
         Fields(coarse, np.zeros((1, coarse.size), dtype=np.float32), ratio[None]),
         np.zeros(len(stds)),
         np.diag(np.square(stds)),
