@@ -12,7 +12,7 @@ from redis.exceptions import RedisError
 from service.api.context import Context
 from service.delivery import Alertmanager, Webhook
 from stopewatch.alerts import lifecycle, notices, system
-from stopewatch.record import heartbeat
+from stopewatch.record import amendments, heartbeat
 from workers.broker import Broker
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,17 @@ class Watchdog:
         if beat.obstacle and self._stalled_since:
             patient = beat.alive and beat.starting and beat.queue and now - self._stalled_since < _FIRST_START
             stalled = beat.obstacle, now if patient else self._stalled_since
-        findings = system.system_findings(folder, self._service.site, stalled, now)
+        site = self._service.site
+        # A retired sensor is meant to be silent, and a new one has not had its chance yet.
+        excused = {
+            *site.layout.retired,
+            *amendments.recent_sensors(folder.db, site.settings.alerts.silent_sensor_events),
+        }
+        findings = [
+            finding
+            for finding in system.system_findings(folder, site, stalled, now)
+            if finding.kind != "silent_sensor" or finding.subject not in excused
+        ]
         with folder.writing() as db:
             lifecycle.reconcile(db, system.KINDS, findings, now)
             lifecycle.expire_shelves(db, now)

@@ -18,17 +18,20 @@ from dataclasses import replace
 from redis.exceptions import RedisError
 
 from stopewatch.alerts.lifecycle import Finding, report_once
+from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.drift import tables_are_stale
-from stopewatch.enkf.filter import Filter
+from stopewatch.enkf.filter import Filter, State
 from stopewatch.errors import StopewatchError
 from stopewatch.observation import Observation
-from stopewatch.record import events, journal
+from stopewatch.packing import pack
+from stopewatch.record import amendments, events, journal
 from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat
 from stopewatch.record.publication import Publisher
 from stopewatch.site import Site
 from stopewatch.warmup import warm_up
+from workers import amending
 from workers.arrays import ArrayCache
 from workers.board import JobBoard
 from workers.broker import Broker
@@ -49,24 +52,28 @@ class Assimilator:
         check_fit(folder, site)
         for partial in folder.path.glob("checkpoint.*.partial"):
             partial.unlink()
-        self._site, self._folder, self._broker = site, folder, broker
+        self._filed_site, self._folder, self._broker = site, folder, broker
         self._owner = f"{get_fact(folder.db, 'instance')}:{folder.path.stat().st_ino}"
-        arrays = ArrayCache(folder.arrays, broker)
-        self._board = JobBoard(broker, arrays, self._owner)
-        self._tables = tables = TableMaker(site, folder, broker, arrays, self._board)
-        self._feeder = Feeder(site, folder, self._board, tables)
-        self._publisher = Publisher(site)
-        solver = site.settings.filter.solver
-        self._fanout = (
-            None
-            if solver == "rays"
-            else Fanout(solver, broker, self._board, arrays, tables.layout, tables.reference)
-        )
+        self._arrays = ArrayCache(folder.arrays, broker)
+        self._board = JobBoard(broker, self._arrays, self._owner)
+        self._assemble(amendments.site_at(folder.db, site, journal.last_version(folder.db)))
         self._starting: str | None = "compiling the kernels"
         self._stopping = False
         self._renewal: threading.Thread | None = None
         self._unsaved = 0.0  # seconds of work since the checkpoint
         self._alone = 0  # events to take one at a time, to find one that does harm
+
+    def _assemble(self, site: Site) -> None:
+        """Make the parts that depend on the site, which an amendment changes."""
+        self._tables = TableMaker(site, self._folder, self._broker, self._arrays, self._board)
+        self._feeder = Feeder(site, self._folder, self._board, self._tables)
+        self._publisher = Publisher(site)
+
+    def _filter_for(self, site: Site, state: State | None) -> Filter:
+        if (solver := site.settings.filter.solver) == "rays":
+            return Filter(site, state)
+        names = [self._arrays.put(pack(value)) for value in (site.layout, site.velocity)]
+        return Filter(site, state, Fanout(solver, self._broker, self._board, self._arrays, *names))
 
     def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -80,7 +87,7 @@ class Assimilator:
         self._tables.prune()
         with self._folder.writing() as db:
             self._publisher.publish(db, self._filter, [], time.time())  # thresholds may have changed
-        _spawn(self._feeder.feed)
+        self._feeding = _spawn(self._feeder.feed)
         self._starting = None
         log.info("assimilator ready, at model version %d", self._filter.state.version)
 
@@ -89,6 +96,9 @@ class Assimilator:
             tickets = self._feeder.peek(
                 lambda picks: 1 if self._alone else self._filter.batch_size(picks), 0.5
             )
+            due, tickets = amending.split(self._folder.db, tickets, self._filter.state.clock.now)
+            if due:
+                self._amend(due)
             if tickets and first:
                 tickets, first = self._guard_against_crashes(tickets), False
             if tickets:
@@ -101,7 +111,8 @@ class Assimilator:
 
     def _stop(self) -> None:
         self._stopping = True
-        if self._starting or self._fanout:  # these wait on workers, which may be going too
+        # These wait on workers, which may be going too.
+        if self._starting or self._filed_site.settings.filter.solver != "rays":
             self._leave(0)
         timer = threading.Timer(_GRACE, self._leave, [0])
         timer.daemon = True
@@ -119,12 +130,42 @@ class Assimilator:
         """Rebuild the last committed state from the checkpoint and the steps logged since."""
         began = time.monotonic()
         state = journal.load_checkpoint(self._folder)
-        self._filter = Filter(self._site, state, self._fanout)
+        site = amendments.site_at(self._folder.db, self._filed_site, state.version if state else 0)
+        self._filter = self._filter_for(site, state)
         for inputs in journal.steps_after(self._folder, self._filter.state.version):
-            self._filter.step(inputs.observations, inputs.received)
+            if inputs.observations:
+                self._filter.step(inputs.observations, inputs.received)
+            else:
+                self._carry_over()
         self._unsaved = time.monotonic() - began
         if state is None or self._unsaved > _REPLAY_SECONDS / 2:
             self._checkpoint()
+
+    def _carry_over(self) -> None:
+        """The step at which amendments come into force."""
+        state = self._filter.state
+        site = amendments.site_at(self._folder.db, self._filed_site, state.version + 1)
+        carry_over(state, self._filter.site, site)
+        self._filter = self._filter_for(site, state)
+
+    def _amend(self, numbers: list[int]) -> None:
+        """Put amendments in force, then locate the waiting events afresh in the amended site."""
+        self._starting, self._feeder.closed = "putting an amendment in force", True
+        for thread in filter(None, (self._feeding, self._renewal)):
+            thread.join()
+        old, version = self._filter.site, self._filter.state.version + 1
+        with self._folder.writing() as db:
+            amendments.enact(db, self._filed_site, numbers, version)
+            self._carry_over()
+            journal.log_step(db, version, [], journal.Inputs([], []))
+            amending.plan_tables(db, self._tables.current, old, self._filter)
+            Publisher(self._filter.site).publish(db, self._filter, [], time.time())
+        self._checkpoint()
+        self._assemble(self._filter.site)
+        self._tables.restore(self._report)
+        self._tables.prune()
+        self._feeding, self._renewal, self._starting = _spawn(self._feeder.feed), None, None
+        log.info("the site is amended, at model version %d", version)
 
     def _checkpoint(self) -> None:
         journal.save_checkpoint(self._folder, self._filter.state)

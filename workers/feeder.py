@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
@@ -38,13 +38,16 @@ class Feeder:
         self._changed = threading.Condition()
         self._jobs: dict[Future[bytes], list[Ticket]] = {}
         self._last_seq = 0
+        self.closed = False
 
     def feed(self) -> None:
-        while True:
+        """Once `closed`, it returns when no job is left that needs the tables."""
+        while not self.closed:
             self._board.stirred.wait(0.25)
             self._board.stirred.clear()
             self._collect()
             self._dispatch()
+        wait(self._jobs)
 
     def peek(self, batch_size: Callable[[list[int]], int], patience: float) -> list[Ticket]:
         """The next batch, which stays in line until it is `done`. Empty if none comes in time."""

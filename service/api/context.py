@@ -9,18 +9,36 @@ from fastapi import Depends, Request
 
 from stopewatch.alerts import lifecycle
 from stopewatch.alerts.system import BLINDING
-from stopewatch.record import events, heartbeat
+from stopewatch.record import amendments, events, heartbeat
 from stopewatch.record.folder import Database, DataFolder
 from stopewatch.site import Site
 
 
 @dataclass
 class Context:
-    site: Site
+    filed_site: Site  # as the site file has it
     folder: DataFolder
     exposed: bool  # listening beyond loopback
     stored: threading.Event = field(default_factory=threading.Event)  # set when there are new events
     buffered: int = 0  # bytes of request bodies held now
+    _amended: tuple[int, Site] | None = None
+
+    @property
+    def site(self) -> Site:
+        """The site with the amendments that are in force."""
+        version, known = amendments.last_version(self.folder.db), self._amended
+        if known is None or known[0] != version:
+            known = self._amended = version, amendments.site_at(self.folder.db, self.filed_site, version)
+        return known[1]
+
+    def site_at(self, version: int) -> Site:
+        """The site that a model version belongs to."""
+        site, db = self.site, self.folder.db
+        return (
+            site
+            if version >= amendments.last_version(db)
+            else amendments.site_at(db, self.filed_site, version)
+        )
 
     def blind_spots(self, db: Database) -> list[str]:
         """Why the model does not show the rock as it is now. Empty if it does."""

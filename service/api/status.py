@@ -72,7 +72,7 @@ class Sensor(BaseModel):
     x: float
     y: float
     z: float
-    state: Literal["sound", "barred", "silent", "unheard"]
+    state: Literal["sound", "barred", "silent", "unheard", "retired"]
     last_pick: str | None
     residual: float | None = Field(default=None, description="Median over recent events, seconds.")
     p_term: float | None = Field(default=None, description="Steady delay, seconds.")
@@ -164,6 +164,9 @@ def read_sensors(service: Context, db: Database) -> list[Sensor]:
         reading = readings.get(name, {})
         state: Any = "barred" if reading.get("barred") else "sound" if name in heard else "unheard"
         state = "silent" if ("silent_sensor", name) in alerts else state
+        state = "retired" if name in layout.retired else state
+        for term, known in zip(("p_term", "s_term"), layout.delays.get(name, ()), strict=False):
+            reading[term] = reading.get(term, 0.0) + known
         last = format_time(heard[name]) if name in heard else None
         sensors.append(Sensor(id=name, x=x, y=y, z=z, state=state, last_pick=last, **reading))
     return sensors

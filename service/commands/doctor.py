@@ -14,6 +14,7 @@ from service.delivery import Webhook
 from service.supervisor import embedded_queue, spawn
 from stopewatch.alerts.system import free_megabytes
 from stopewatch.errors import StopewatchError
+from stopewatch.geology.prior import study
 from stopewatch.record import events, heartbeat
 from stopewatch.record.backup import check_whole
 from stopewatch.record.fit import check_fit
@@ -42,6 +43,7 @@ def doctor(args: Namespace) -> int:
 
 def _site(args: Namespace) -> str:
     site = load_site(args.site)
+    study(site)
     for webhook in site.settings.webhooks:
         Webhook(webhook, site.name)
     layout, needed = site.layout, memory_needed(site.layout, site.settings.ensemble.members)

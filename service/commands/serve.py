@@ -13,7 +13,7 @@ import psutil
 from service.listening import check_exposure
 from service.supervisor import Child, embedded_queue, own_command, supervise
 from stopewatch.alerts import notices
-from stopewatch.record import events, heartbeat
+from stopewatch.record import amendments, events, heartbeat
 from stopewatch.record.backup import copy_events
 from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, set_fact
@@ -37,8 +37,8 @@ def serve(args: Namespace) -> int:
 
 
 def rebuild(args: Namespace) -> int:
-    site = load_site(args.site)
-    folder = copy_events(DataFolder(args.data), args.out, set(site.layout.sensor_ids))
+    site, source = load_site(args.site), DataFolder(args.data)
+    folder = copy_events(source, args.out, {*site.layout.sensor_ids, *amendments.check_all(source.db, site)})
     folder.lock("service")
     shown = 0.0
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
-from stopewatch.record import events, journal
+from stopewatch.record import amendments, events, journal
 from stopewatch.record.folder import DataFolder, get_fact, set_fact, sync
 
 _FILES = ("format.json", "record.sqlite", "checkpoint.bin")  # the tables are built again from these
@@ -107,7 +107,7 @@ def restore(archive: Path, path: Path) -> DataFolder:
 
 
 def copy_events(source: DataFolder, path: Path, sensors: set[str]) -> DataFolder:
-    """A new folder with the tokens, and each event's last revision, pending, in the order of their times."""
+    """A new folder with the tokens and amendments, and each event's last revision, pending, in time order."""
     with _new_folder(path), source.reading() as old:
         target = DataFolder(path, create=True)
         with target.writing() as db:
@@ -119,5 +119,6 @@ def copy_events(source: DataFolder, path: Path, sensors: set[str]) -> DataFolder
                 events.add(db, event, body, received)
                 events.note_picks(db, [event], sensors)
             db.executemany("INSERT INTO tokens VALUES (?, ?, ?, ?, ?)", old.execute("SELECT * FROM tokens"))
+            amendments.copy(old, db)
             set_fact(db, "created", get_fact(old, "created"))
         return target

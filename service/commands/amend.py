@@ -1,0 +1,76 @@
+"""`amend`: tell a running service that the mine has changed."""
+
+import os
+import time
+import uuid
+from argparse import Namespace
+from typing import Any
+from urllib.parse import quote
+
+from service.client import Client
+from service.logs import printable
+from stopewatch.errors import StopewatchError
+from stopewatch.events import format_time
+
+
+def _client(args: Namespace) -> Client:
+    return Client(args.url, os.environ.get("STOPEWATCH_TOKEN"), patience=10)
+
+
+def _show(declared: dict[str, Any]) -> None:
+    body = declared["amendment"]
+    words = [
+        body["id"],
+        body["kind"],
+        body.get("sensor") or body["name"],
+        body.get("time", "-"),
+        declared["state"],
+    ]
+    print("\t".join(map(printable, words)))
+
+
+def _declare(args: Namespace, kind: str, **body: Any) -> int:
+    when = format_time(time.time()) if args.time == "now" else args.time
+    body |= {"id": uuid.uuid4().hex[:12], "kind": kind, "time": when}
+    _show(_client(args).request("POST", "/v1/amendments", json=body).json())
+    return 0
+
+
+def add_sensor(args: Namespace) -> int:
+    return _declare(args, "add_sensor", sensor=args.sensor, x=args.x, y=args.y, z=args.z)
+
+
+def resurvey_sensor(args: Namespace) -> int:
+    return _declare(args, "resurvey_sensor", sensor=args.sensor, x=args.x, y=args.y, z=args.z)
+
+
+def retire_sensor(args: Namespace) -> int:
+    return _declare(args, "retire_sensor", sensor=args.sensor)
+
+
+def solid(args: Namespace) -> int:
+    from stopewatch.geology.solids import read_solid
+
+    shape: dict[str, Any]
+    if args.file:
+        shape = {"triangles": read_solid(args.file, args.layer).tolist()}
+    elif args.layer:
+        raise StopewatchError("--layer goes only with --file")
+    else:
+        shape = {"box": {"min": args.box[:3], "max": args.box[3:]}}
+    return _declare(args, "solid", name=args.name, vp=args.vp, vs=args.vs, **shape)
+
+
+def list_amendments(args: Namespace) -> int:
+    client, page = _client(args), {"next": None}
+    while True:
+        page = client.get("/v1/amendments", **{"cursor": page["next"]} if page["next"] else {})
+        for declared in page["items"] or []:
+            _show(declared)
+        if not page["next"]:
+            return 0
+
+
+def withdraw(args: Namespace) -> int:
+    _client(args).request("DELETE", f"/v1/amendments/{quote(args.id)}")
+    return 0

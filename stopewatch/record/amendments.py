@@ -1,0 +1,149 @@
+"""Amendments in the record. Each waits for its time, and then comes into force as a step of the filter."""
+
+import hashlib
+import json
+from sqlite3 import Row
+from typing import Any
+
+from stopewatch.amendments import (
+    KINDS,
+    Amendment,
+    DeclareSolid,
+    Unfit,
+    amended,
+    check_sensor,
+    nodes_of,
+    subject_of,
+)
+from stopewatch.errors import SiteError
+from stopewatch.events import format_time
+from stopewatch.grid import Array
+from stopewatch.packing import pack, unpack
+from stopewatch.record import events
+from stopewatch.record.events import Conflict
+from stopewatch.record.folder import Database
+from stopewatch.site import Site
+
+_BRIEF = "number, id, subject, time, body, digest, received, declared_by, version"
+
+
+def _parse(row: Row, *, whole: bool = False) -> Amendment:
+    body = json.loads(row["body"])
+    if whole and row["triangles"]:
+        body["triangles"] = json.loads(row["triangles"])
+    return KINDS[body["kind"]].model_validate(body)
+
+
+def find(db: Database, amendment_id: str) -> Row | None:
+    return db.execute(f"SELECT {_BRIEF} FROM amendments WHERE id = ?", (amendment_id,)).fetchone()
+
+
+def page(db: Database, after: int, limit: int) -> list[Row]:
+    query = f"SELECT {_BRIEF} FROM amendments WHERE number > ? ORDER BY number LIMIT ?"
+    return db.execute(query, (after, limit)).fetchall()
+
+
+def describe(row: Row) -> dict[str, Any]:
+    return {
+        "amendment": json.loads(row["body"]),
+        "state": "waiting" if row["version"] is None else "in_force",
+        "model_version": row["version"],
+        "received": format_time(row["received"]),
+        "by": row["declared_by"],
+    }
+
+
+def declare(db: Database, site: Site, amendment: Amendment, who: str | None, now: float) -> None:
+    """Store an amendment that `nodes_of` has passed. The same one again changes nothing."""
+    digest = hashlib.sha256(amendment.model_dump_json().encode()).hexdigest()
+    if old := find(db, amendment.id):
+        if old["digest"] != digest:
+            raise Conflict(f"the amendment {amendment.id!r} is already stored with other content")
+        return
+    if not isinstance(amendment, DeclareSolid):
+        check_sensor(amendment, site, [_parse(row) for row in page(db, 0, -1)])
+    triangles = getattr(amendment, "triangles", None)
+    db.execute(
+        "INSERT INTO amendments (id, subject, time, body, digest, received, declared_by, triangles) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        (
+            amendment.id,
+            subject_of(amendment),
+            amendment.time and amendment.time.timestamp(),
+            amendment.model_dump_json(exclude={"triangles"}, exclude_none=True),
+            digest,
+            now,
+            who,
+            triangles and json.dumps(triangles),
+        ),
+    )
+
+
+def withdraw(db: Database, row: Row) -> None:
+    if row["version"] is not None:
+        raise Conflict("it is in force; correct it with another amendment")
+    query = "SELECT id FROM amendments WHERE subject = ? AND number > ? ORDER BY number DESC"
+    if later := db.execute(query, (row["subject"], row["number"])).fetchone():
+        raise Conflict(f"the amendment {later[0]!r} follows it; withdraw that first")
+    db.execute("DELETE FROM amendments WHERE number = ?", (row["number"],))
+
+
+def waiting(db: Database) -> dict[int, float]:
+    """The event time at which each is due, by its number. Those of one subject keep their order."""
+    due: dict[int, float] = {}
+    latest: dict[str, float] = {}
+    for number, subject, time in db.execute(
+        "SELECT number, subject, time FROM amendments WHERE version IS NULL ORDER BY number"
+    ):
+        earlier = latest.get(subject, float("-inf"))
+        due[number] = latest[subject] = earlier if time is None else max(time, earlier)
+    return due
+
+
+def enact(db: Database, site: Site, numbers: list[int], version: int) -> None:
+    for number in numbers:
+        if row := db.execute("SELECT * FROM amendments WHERE number = ?", (number,)).fetchone():
+            db.execute(
+                "UPDATE amendments SET version = ?, seq = ?, nodes = ? WHERE number = ?",
+                (version, events.newest_seq(db), pack(nodes_of(_parse(row, whole=True), site)), number),
+            )
+
+
+def last_version(db: Database) -> int:
+    """The model version at which the site last changed."""
+    return db.execute("SELECT coalesce(max(version), 0) FROM amendments").fetchone()[0]
+
+
+def site_at(db: Database, site: Site, version: int) -> Site:
+    """The site file's `site` as it stood at a model version."""
+    query = "SELECT body, nodes FROM amendments WHERE version <= ? ORDER BY version, number"
+    return amended(
+        site, [(_parse(row), unpack(Array, row["nodes"])) for row in db.execute(query, (version,))]
+    )
+
+
+def recent_sensors(db: Database, count: int) -> set[str]:
+    """The sensors that were amended within the last `count` events."""
+    rows = db.execute("SELECT body FROM amendments WHERE seq > ?", (events.newest_seq(db) - count,))
+    return {name for row in rows if (name := json.loads(row[0]).get("sensor"))}
+
+
+def check_all(db: Database, site: Site) -> set[str]:
+    """Raise if an amendment has no place in this site's grid. Returns the sensors that they name."""
+    sensors = set()
+    for row in db.execute("SELECT * FROM amendments"):
+        try:
+            nodes_of(amendment := _parse(row, whole=True), site)
+        except Unfit as error:
+            raise SiteError(
+                f"{site.path} does not fit the amendment of {row['subject']}: {error.args[0]}"
+            ) from None
+        sensors |= set() if isinstance(amendment, DeclareSolid) else {amendment.sensor}
+    return sensors
+
+
+def copy(source: Database, target: Database) -> None:
+    """Every amendment, waiting again."""
+    columns = "number, id, subject, time, body, digest, received, declared_by, triangles"
+    rows = source.execute(f"SELECT {columns} FROM amendments")
+    target.executemany(f"INSERT INTO amendments ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
