@@ -1,0 +1,103 @@
+"""A first site file, with a grid that fits the sensors."""
+
+import json
+from math import floor, log10
+
+import numpy as np
+
+from stopewatch.errors import SiteError
+from stopewatch.grid import Array
+
+_NODES = 150_000
+_TABLE_BYTES = 1e9
+_TEMPLATE = """\
+# Metres, seconds and metres per second. Paths are relative to this file.
+# After each change, run: stopewatch check {file} --plot site.png
+
+name = {name}
+sensors = {sensors}
+
+[grid]  # events outside it are rejected, so widen it to hold every working
+origin = {origin}  # the node with the lowest x, y and z
+spacing = {spacing}
+shape = {shape}  # it reaches to {top}
+z = "{z}"  # "up" for elevations, "down" for depths
+
+[velocity]  # `stopewatch calibrate` fits these to surveyed blasts
+vp = {vp}
+vs = {vs}
+# In their place, a block model, npz, VTK or NonLinLoc file:
+# model = "blocks.csv"
+
+[prior]  # how the rock may differ from that model
+std = 0.025  # as a share of Vp
+variogram = "spherical"
+range = {range}  # the size of bodies of rock; the smallest change looked for has a quarter of it as radius
+mean_std = 0.05  # doubt about the overall level; 0.02 suits calibrated velocities
+
+[picks]
+sigma = {sigma}  # the error of a pick that states none
+# station_terms = "terms.csv"  # from `stopewatch calibrate --out`
+
+[ensemble]
+members = 100
+seed = 1
+
+# [[solids]]  # a stope, cave or fill: an STL, OBJ or DXF file, or a box
+# name = "stope 12"
+# file = "stope12.dxf"
+# vp = 1700.0
+# vs = 1000.0
+
+# [[logs]]  # a sonic log: LAS, CSV or GSLIB
+# file = "dh1.las"
+# collar = {middle}
+# survey = [[0.0, 90.0, -60.0]]  # depth, azimuth, dip (negative down)
+
+# [[zones]]  # a part of the mine with alert levels of its own
+# name = "north abutment"
+# sphere = {{ centre = {middle}, radius = {range} }}
+# rise = {{ caution = 0.02, alarm = 0.05 }}
+"""
+
+
+def _round_up(value: float) -> float:
+    power = 10.0 ** floor(log10(value))
+    return next(
+        float(f"{step * power:.3g}") for step in (1, 1.5, 2, 2.5, 4, 5, 7.5, 10) if step * power >= value
+    )
+
+
+def site_text(
+    file: str,
+    name: str,
+    sensors: str,
+    places: Array,
+    speeds: tuple[float, float],
+    z: str,
+    spacing: float | None,
+) -> str:
+    """The grid leaves a fifth of the array's longest side around it."""
+    longest = float(np.ptp(places, axis=0).max())
+    if len(places) < 4 or longest == 0:
+        raise SiteError(f"{sensors}: locating an event needs at least four sensors, in different places")
+    low, high = places.min(axis=0) - longest / 5, places.max(axis=0) + longest / 5
+    nodes = min(_NODES, _TABLE_BYTES / (16 * len(places)))
+    spacing = spacing or _round_up(float(np.cbrt(np.prod(high - low) / nodes)))
+    origin = spacing * np.floor(low / spacing)
+    shape = np.maximum(np.ceil((high - origin) / spacing).astype(int) + 1, 3)
+    return _TEMPLATE.format(
+        file=json.dumps(file).strip('"'),
+        name=json.dumps(name, ensure_ascii=False),
+        sensors=json.dumps(sensors, ensure_ascii=False),
+        origin=origin.round(6).tolist(),
+        spacing=spacing,
+        shape=shape.tolist(),
+        top=(origin + spacing * (shape - 1)).round(6).tolist(),
+        z=z,
+        vp=round(speeds[0], 1),
+        vs=round(speeds[1], 1),
+        range=float(f"{float((high - low).max()) / 6:.2g}"),
+        sigma=0.001 if 100 <= longest <= 3000 else float(f"{longest * 1e-6:.1g}"),
+        middle=places.mean(axis=0).round(1).tolist(),
+    )
