@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from service import logs
 from service.arguments import Parser, command, data, site, within
+from service.site_arguments import add_amend, add_set_up
 from stopewatch.errors import StopewatchError
 
 
@@ -148,7 +149,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=version("stopewatch"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_trials, _add_service, _add_upkeep):
+    for add in (add_set_up, _add_trials, _add_service, add_amend, _add_upkeep):
         add(commands)
     return parser
 

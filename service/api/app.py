@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api import alerts, events, metrics, model, problems, status
+from service.api import alerts, amendments, events, metrics, model, problems, status
 from service.api.context import Context
 from stopewatch.events import Event
 
@@ -66,6 +66,7 @@ def create_app(context: Context) -> FastAPI:
     problems.install(app)
     for router in (events.router, model.router, alerts.router, status.router, metrics.router):
         app.include_router(router, responses=problems.documented(401, 403, 422, 503))
+    app.include_router(amendments.router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 
     app.mount("/static/swagger", StaticFiles(directory=package_folder("swagger_ui") / "static"))
@@ -78,7 +79,7 @@ def create_app(context: Context) -> FastAPI:
 
 def _add_body_schemas(document: dict[str, Any]) -> None:
     """Bodies are read by `bodies` and errors written by `problems`, so FastAPI does not know their models."""
-    models = (Event, alerts.Acknowledgement, alerts.Shelving, problems.Problem)
+    models = (Event, alerts.Acknowledgement, alerts.Shelving, problems.Problem, *amendments.BODIES)
     schemas = models_json_schema(
         [(each, "validation") for each in models], ref_template="#/components/schemas/{model}"
     )

@@ -59,6 +59,24 @@ CREATE TABLE replay (version INTEGER PRIMARY KEY, inputs BLOB NOT NULL);
 -- Tables are built from the mean model of `version`. Only the newest generation keeps its `recipe`.
 CREATE TABLE generations (number INTEGER PRIMARY KEY, version INTEGER NOT NULL, events INTEGER NOT NULL, recipe BLOB);
 
+-- Changes to the mine. The last three columns are null until one comes into force.
+CREATE TABLE amendments (
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    id TEXT NOT NULL UNIQUE,
+    subject TEXT NOT NULL,
+    time REAL,
+    body TEXT NOT NULL,                  -- less its triangles
+    digest TEXT NOT NULL,
+    received REAL NOT NULL,
+    declared_by TEXT,
+    triangles TEXT,
+    version INTEGER,                     -- a step of the filter that has no events
+    seq INTEGER,                         -- of the newest revision then
+    nodes BLOB
+);
+CREATE INDEX amendments_by_version ON amendments (version);
+CREATE INDEX amendments_by_seq ON amendments (seq);
+
 -- Row 0 is the present model, and the others are its history.
 CREATE TABLE models (
     slot INTEGER PRIMARY KEY,
