@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy.special import gammaincinv
 
-from stopewatch.events import Event, first_arrival, to_microseconds
+from stopewatch.events import Event, first_arrival
 from stopewatch.grid import Array
-from stopewatch.observation import sort_picks
+from stopewatch.observation import measurements, usable_picks
 from stopewatch.probability import kernels
 from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
@@ -63,14 +63,13 @@ class Problem:
     @classmethod
     def of(cls, event: Event, tables: Tables, options: Options) -> "Problem":
         layout = tables.layout
-        _, picks, which = sort_picks(event, layout)
+        picks, which = usable_picks(event, layout)
         sound = ~np.isin(which // 2, options.barred or [])
         picks, which, zero = picks[sound], which[sound], first_arrival(event) or 0
         chosen = [event.picks[n] for n in picks]
-        times = np.array([(to_microseconds(pick.time) - zero) / 1e6 for pick in chosen])
+        times, sigmas = measurements(event, layout, picks, which)
         if options.delays:
             times -= np.array(options.delays)[which]
-        sigmas = np.array([pick.sigma or layout.pick_sigma for pick in chosen])
         azimuth, dip = np.radians([[pick.azimuth or 0, pick.dip or 0] for pick in chosen]).reshape(-1, 2).T
         directions = np.column_stack(
             [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), -np.sin(dip)]

@@ -114,8 +114,14 @@ def _locate_all(
     with ThreadPoolExecutor(cores()) as threads:
         solved = list(threads.map(table, range(2 * len(layout.sensors))))
         # With no logs, rays give their time in the present model and not in the reference.
-        tables = Tables.of(layout, solved, np.zeros_like(state.logs))
-        return velocity, list(threads.map(partial(observe, tables=tables, delays=state.delays), events))
+        tables = Tables.of(replace(layout, delays=total_delays(layout, state.delays)), solved, np.zeros_like(state.logs))
+        return velocity, list(threads.map(partial(observe, tables=tables), events))
+
+
+def total_delays(layout: Layout, found: Array) -> dict[str, tuple[float, float]]:
+    """The site's stated station terms plus those that the inversion has found."""
+    pairs = zip(layout.sensor_ids, found.reshape(-1, 2), strict=True)
+    return {name: tuple((own + layout.delays.get(name, (0.0, 0.0))).tolist()) for name, own in pairs}
 
 
 def _linearise(observations: list[Observation], state: Unknowns, layout: Layout) -> Linearised:
@@ -132,7 +138,7 @@ def _linearise(observations: list[Observation], state: Unknowns, layout: Layout)
     seconds = sparse.csr_array(
         (np.concatenate([each.seconds for each in rays]), nodes, pointers), (len(which), 2 * size)
     )
-    residual = np.concatenate([each.observed for each in rays]) - state.delays[which] - seconds.sum(axis=1)
+    residual = np.concatenate([each.observed for each in rays]) - seconds.sum(axis=1)
     jacobian = np.vstack([np.pad(each.jacobian, [(0, 0), (0, 4 - each.jacobian.shape[1])]) for each in rays])
     starts = np.cumsum([0] + [len(each.pick) for each in rays[:-1]])
     return Linearised(
