@@ -174,8 +174,7 @@ class Query:
     box: tuple[float, ...] | None = None  # lowest x, y, z, then highest
 
 
-def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int) -> list[dict[str, Any]]:
-    """Events, newest first. `after` is the `key` of the last one of the previous page."""
+def _where(query: Query, after: tuple[float, str] | None) -> tuple[str, list[Any]]:
     tests = [("status = ?", query.status), ("time >= ?", query.start), ("time < ?", query.end)]
     bounds = ("x >= ?", "y >= ?", "z >= ?", "x <= ?", "y <= ?", "z <= ?")
     tests += zip(bounds, query.box or (), strict=False)
@@ -184,12 +183,46 @@ def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int
     if after:
         clauses.append("(time, events.id) < (?, ?)")
         values += after
+    return " AND ".join(clauses) or "1", values
+
+
+def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int) -> list[dict[str, Any]]:
+    """Events, newest first. `after` is the `key` of the last one of the previous page."""
+    where, values = _where(query, after)
     rows = db.execute(
         f"""SELECT events.*, received, picks FROM events JOIN revisions USING (seq)
-        WHERE {" AND ".join(clauses) or 1} ORDER BY time DESC, events.id DESC LIMIT ?""",
+        WHERE {where} ORDER BY time DESC, events.id DESC LIMIT ?""",
         (*values, limit),
     )
     return [_summary(row) | {"key": (row["time"], row["id"])} for row in rows]
+
+
+def catalogue(
+    db: Database, query: Query, search: str, after: tuple[float, str] | None, limit: int
+) -> list[dict[str, Any]]:
+    """Like `page`, but brief, and only of the events whose id holds `search`."""
+    where, values = _where(query, after)
+    rows = db.execute(
+        f"""SELECT id, time, status, kind, round(x, 1) x, round(y, 1) y, round(z, 1) z, magnitude,
+        used picks_used, round(rms, 7) rms FROM events
+        WHERE {where} AND instr(lower(id), lower(?)) ORDER BY time DESC, id DESC LIMIT ?""",
+        (*values, search, limit),
+    )
+    return [dict(row) | {"time": format_time(row["time"]), "key": (row["time"], row["id"])} for row in rows]
+
+
+def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
+    """Counts and mean residuals for each hour that has events, from the one that holds `start`."""
+    first = start // 3600 * 3600
+    rows = db.execute(
+        """SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
+        sum(kind = 'event' AND x IS NOT NULL) events, sum(status = 'rejected') rejected,
+        avg(CASE status WHEN 'assimilated' THEN initial_rms END) initial_rms,
+        avg(CASE status WHEN 'assimilated' THEN rms END) rms
+        FROM events WHERE time >= ?1 AND time < ?2 GROUP BY hour ORDER BY hour""",
+        (first, first + 3600 * hours),
+    )
+    return [dict(row) | {"time": format_time(row["hour"])} for row in rows]
 
 
 def places_between(db: Database, start: float, end: float) -> list[tuple[float, float, float]]:

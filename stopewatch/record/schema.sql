@@ -40,6 +40,9 @@ CREATE INDEX events_by_version ON events (model_version);
 -- For each pick of a processed revision: [disposition, initial residual, residual].
 CREATE TABLE pick_results (seq INTEGER PRIMARY KEY, picks TEXT NOT NULL);
 
+-- Only for the newest revisions; see rays.py.
+CREATE TABLE rays (seq INTEGER PRIMARY KEY, paths BLOB NOT NULL);
+
 CREATE TABLE counts (status TEXT PRIMARY KEY, count INTEGER NOT NULL) WITHOUT ROWID;
 INSERT INTO counts VALUES ('pending', 0), ('assimilated', 0), ('rejected', 0);
 CREATE TRIGGER count_new AFTER INSERT ON events BEGIN

@@ -1,0 +1,81 @@
+"""`plot`: the dashboard's plan and sections, from a data folder, as a file."""
+
+import io
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from service.api.context import Context
+from service.api.model import Moments
+from service.api.problems import Refusal
+from service.sections import Scene, draw
+from stopewatch.alerts import lifecycle
+from stopewatch.errors import StopewatchError, cause_of
+from stopewatch.events import Time
+from stopewatch.grid import Grid
+from stopewatch.record import events
+from stopewatch.record.fit import check_fit
+from stopewatch.record.folder import DataFolder
+from stopewatch.site import load_site
+from stopewatch.workings import read_workings
+
+_EVENT_HOURS = 6
+
+
+def plot(args: Namespace) -> int:
+    if (kind := args.out.suffix.lower()) not in (".png", ".pdf"):
+        raise StopewatchError(f"--out must end in .png or .pdf, and {args.out.name} does not")
+    figure = draw(read_scene(args))
+    figure.savefig(buffer := io.BytesIO(), format=kind[1:], dpi=150)
+    args.out.write_bytes(buffer.getvalue())
+    print(args.out)
+    return 0
+
+
+def read_scene(args: Namespace) -> Scene:
+    site, folder = load_site(args.site), DataFolder(args.data)
+    check_fit(folder, site, adopt=False)
+    service, grid = Context(site, folder, exposed=False), site.layout.grid
+    when = Moments(service, _seconds(args.at), None)
+    workings = read_workings(site.workings, grid) if site.workings else None
+    with folder.reading() as db:
+        try:
+            found = when.find()
+        except Refusal:
+            raise StopewatchError(f"{args.data} has no model " + ("so old" if args.at else "yet")) from None
+        standing = [] if args.at else [lifecycle.describe(row) for row in lifecycle.open_alerts(db)]
+        alerts = [alert for alert in standing if alert["active"] and alert["kind"] == "velocity_change"]
+        time = found[0].time
+        places = [] if time is None else events.places_between(db, time - 3600 * _EVENT_HOURS, time + 60)
+        return Scene(
+            site=site,
+            field=args.field,
+            values=when.values(args.field, found),
+            observed=when.observed(found),
+            node=_node(args.through, alerts, grid),
+            time=time,
+            events=np.reshape(places, (-1, 3)),
+            event_hours=_EVENT_HOURS,
+            alerts=alerts,
+            workings=workings,
+            blind_spots=[] if args.at else service.blind_spots(db),
+        )
+
+
+def _seconds(text: str | None) -> float | None:
+    try:
+        return None if text is None else TypeAdapter(Time).validate_python(text).timestamp()
+    except ValidationError as error:
+        raise StopewatchError(f"--at: {cause_of(error.errors()[0])}") from None
+
+
+def _node(through: list[float] | None, alerts: list[dict[str, Any]], grid: Grid) -> list[int]:
+    low, high = np.array(grid.origin), grid.origin + grid.extent
+    if through and not np.all((low <= through) & (through <= high)):
+        raise StopewatchError(f"--through is outside the grid, which spans {low.tolist()} to {high.tolist()}")
+    if not through and alerts:
+        largest = max(alerts, key=lambda alert: abs(alert["change"]))
+        through = [largest[axis] for axis in "xyz"]
+    return np.rint(((through or (low + high) / 2) - low) / grid.spacing).astype(int).tolist()

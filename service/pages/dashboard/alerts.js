@@ -1,0 +1,128 @@
+// The side panel: alerts with what can be done about them, and the state of each zone.
+
+import { choose, view } from "./address.js";
+import { get } from "./api.js";
+import { operate } from "./dialogs.js";
+import { badge, byId, html, show } from "./dom.js";
+import { age, fixed, minute, percent, place, pointOf, words } from "./format.js";
+import { isLost, live, now } from "./live.js";
+
+const STATES = {
+  unacknowledged: "New",
+  acknowledged: "Acknowledged",
+  cleared_unacknowledged: "Ended",
+  shelved: "Shelved",
+  closed: "Closed",
+};
+let closed = null; // the closed alerts, while they are asked for
+
+/** Most urgent first; the sort keeps the newest first among equals. */
+export function ranked(alerts) {
+  const rank = ({ active, level, state, kind }) =>
+    8 * !active + 4 * (level !== "alarm") + 2 * (state !== "unacknowledged") + (kind !== "velocity_change");
+  return [...alerts].sort((a, b) => rank(a) - rank(b));
+}
+
+export function headline(alert) {
+  const where = alert.zone ? ` in ${alert.zone}` : "";
+  if (alert.kind !== "velocity_change")
+    return words(alert.kind) + (alert.sensor ? `: ${alert.sensor}` : where);
+  const size = `Vp ${alert.change > 0 ? "up" : "down"} ${percent(Math.abs(alert.change))}`;
+  return size + (where || ` at ${place(pointOf(alert))}`);
+}
+
+function middleOf({ box, sphere }) {
+  return sphere?.centre ?? box.min.map((low, axis) => (low + box.max[axis]) / 2);
+}
+
+function placeOf(alert) {
+  if (typeof alert.x === "number") return pointOf(alert);
+  const sensor = live.sensors.find(({ id }) => id === alert.sensor);
+  const zone = live.zones.find(({ name }) => name === alert.zone);
+  return sensor ? pointOf(sensor) : zone && middleOf(zone);
+}
+
+export function centreOn(point) {
+  choose({ tab: "map", cut: point, centre: point, at: null, zoom: Math.max(view.zoom, 1.3) });
+}
+
+function buttons(alert) {
+  const button = (verb, kind) =>
+    html("button", { class: kind, onclick: () => operate(alert, verb) }, words(verb));
+  if (alert.state === "closed") return [];
+  if (alert.state === "shelved") return [button("unshelve")];
+  return [alert.state !== "acknowledged" && button("acknowledge", "primary"), button("shelve")];
+}
+
+function card(alert) {
+  const point = placeOf(alert);
+  const text =
+    alert.kind === "velocity_change"
+      ? `±\u00a0${percent(alert.change_std)}, within ${fixed(alert.radius)}\u00a0m of (${place(point)}). Began about ${minute(alert.onset)}.`
+      : alert.message;
+  const summary = [html("strong", {}, headline(alert)), html("span", {}, text)];
+  const until = alert.state === "shelved" ? ` until ${minute(alert.shelved_until)}` : "";
+  const ended = alert.state === "shelved" && !alert.active ? ", ended" : "";
+  return html(
+    "article",
+    { class: `alert card ${alert.level} ${alert.state}`, "data-key": alert.id },
+    html(
+      "header",
+      {},
+      badge(alert.level, words(alert.level)),
+      html("b", {}, STATES[alert.state] + until + ended),
+      html("time", { title: minute(alert.raised) }, age(alert.raised, now())),
+    ),
+    point
+      ? html(
+          "button",
+          { class: "summary", title: "Show on the map", onclick: () => centreOn(point) },
+          summary,
+        )
+      : html("div", { class: "summary" }, summary),
+    alert.action && html("p", { class: "action" }, alert.action),
+    html("div", { class: "buttons" }, buttons(alert)),
+  );
+}
+
+async function toggleClosed() {
+  const page = closed ? null : await get("alerts", { state: "closed", limit: 20 }).catch(() => null);
+  closed = page?.items;
+  drawAlerts();
+}
+
+function zoneRow(zone) {
+  const unknown = (isLost() || live.refusal) && zone.state === "no_change_seen";
+  const state = unknown ? "not_observed" : zone.state;
+  const seen = state !== "not_observed" && live.status.watching && zone.observed_share !== null;
+  const facts = seen && `${percent(zone.observed_share, 0)} observed · ${zone.events_per_hour} events/h`;
+  return html(
+    "button",
+    { class: "zone card", "data-key": zone.name, onclick: () => centreOn(middleOf(zone)) },
+    html("strong", {}, zone.name),
+    badge(state, words(state)),
+    facts && html("span", { class: "quiet" }, facts),
+  );
+}
+
+export function drawAlerts() {
+  const open = ranked(live.alerts);
+  const toggle = html(
+    "button",
+    { class: "plain", onclick: toggleClosed },
+    closed ? "Hide closed" : "Show closed",
+  );
+  show(
+    byId("alerts"),
+    html(
+      "div",
+      { class: "toolbar" },
+      html("h2", {}, `Alerts${open.length ? ` (${open.length})` : ""}`),
+      toggle,
+    ),
+    open.length ? open.map(card) : html("p", { class: "empty" }, isLost() ? "Not known." : "No open alert."),
+    closed && (closed.length ? closed.map(card) : html("p", { class: "empty" }, "No closed alert.")),
+  );
+  const heading = html("div", { class: "toolbar" }, html("h2", {}, "Zones"));
+  show(byId("zone-list"), live.zones.length > 0 && [heading, live.zones.map(zoneRow)]);
+}

@@ -1,0 +1,52 @@
+// Requests to the public API, and the token that they carry.
+
+const KEY = "stopewatch.token";
+
+export class Refusal extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+export const token = () => sessionStorage.getItem(KEY) ?? localStorage.getItem(KEY);
+
+export function setToken(value, remember) {
+  for (const storage of [sessionStorage, localStorage]) storage.removeItem(KEY);
+  if (value) (remember ? localStorage : sessionStorage).setItem(KEY, value);
+}
+
+async function request(path, options, seconds) {
+  const headers = { ...options.headers, ...(token() && { Authorization: `Bearer ${token()}` }) };
+  const reply = await fetch(`v1/${path}`, {
+    ...options,
+    headers,
+    signal: AbortSignal.timeout(1e3 * seconds),
+  });
+  if (reply.ok) return reply.json();
+  const problem = await reply.json().catch(() => ({}));
+  throw new Refusal(reply.status, problem.detail ?? `the answer was ${reply.status}`);
+}
+
+/** Parameters that are null or empty are left out. */
+export function get(path, parameters = {}, seconds = 20) {
+  const query = new URLSearchParams(Object.entries(parameters).filter(([, value]) => (value ?? "") !== ""));
+  return request(`${path}?${query}`, {}, seconds);
+}
+
+/** The items of every page of a list. */
+export async function all(path, parameters = {}) {
+  const items = [];
+  let cursor = null;
+  do {
+    const page = await get(path, { ...parameters, cursor });
+    items.push(...page.items);
+    cursor = page.next;
+  } while (cursor);
+  return items;
+}
+
+export function post(path, body) {
+  const headers = { "Content-Type": "application/json" };
+  return request(path, { method: "POST", headers, body: JSON.stringify(body) }, 20);
+}

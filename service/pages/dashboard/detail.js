@@ -1,0 +1,171 @@
+// One event: its ellipsoid, its rays, and what became of each pick.
+
+import { choose } from "./address.js";
+import { centreOn } from "./alerts.js";
+import { axis, columns, literal, plot, scene } from "./charts.js";
+import { badge, byId, fact, html, ink, show, table } from "./dom.js";
+import { fixed, milliseconds, place, pointOf, stamp, words } from "./format.js";
+import { live } from "./live.js";
+import { dots, workingsTrace } from "./space.js";
+
+const RADIUS_95 = Math.sqrt(7.815); // chi-squared with three degrees of freedom
+const BARE = { l: 0, r: 0, t: 0, b: 0 };
+const PHASES = { P: "slower", S: "faster" };
+const COLUMNS = [
+  ["Sensor", ({ sensor }) => sensor],
+  ["Phase", ({ phase }) => phase],
+  ["Disposition", ({ disposition }) => badge(disposition, words(disposition))],
+  ["Distance, m", ({ distance }) => fixed(distance), "number"],
+  ["Initial, ms", (pick) => milliseconds(pick.initial_residual), "number"],
+  ["Residual, ms", ({ residual }) => milliseconds(residual), "number"],
+];
+
+function cholesky([[xx, xy, xz], [, yy, yz], [, , zz]]) {
+  const root = (value) => Math.sqrt(Math.max(value, 1e-12));
+  const a = root(xx);
+  const [b, d] = [xy / a, xz / a];
+  const c = root(yy - b * b);
+  const e = (yz - b * d) / c;
+  return [
+    [a, 0, 0],
+    [b, c, 0],
+    [d, e, root(zz - d * d - e * e)],
+  ];
+}
+
+/** The 95 % surface about the hypocentre, as rings of points. */
+export function ellipsoid(covariance) {
+  const factor = cholesky(covariance);
+  const angles = (steps) => Array.from({ length: steps + 1 }, (_, n) => (Math.PI * n) / 16);
+  return angles(16).map((tilt) =>
+    angles(32).map((turn) => {
+      const unit = [Math.sin(tilt) * Math.cos(turn), Math.sin(tilt) * Math.sin(turn), Math.cos(tilt)];
+      return factor.map((row) => RADIUS_95 * row.reduce((sum, value, n) => sum + value * unit[n], 0));
+    }),
+  );
+}
+
+function drawEllipsoid({ id, location }) {
+  const rings = ellipsoid(location.covariance).map(columns);
+  const [x, y, z] = [..."xyz"].map((name) => rings.map((ring) => ring[name]));
+  const colorscale = [0, 1].map((end) => [end, ink("accent")]);
+  const shell = { type: "surface", x, y, z, colorscale, showscale: false, hoverinfo: "skip" };
+  shell.lighting = { ambient: 0.55, diffuse: 0.7 };
+  const camera = { eye: { x: 1.4, y: -2.1, z: 0.9 }, center: { x: 0, y: 0, z: -0.2 } };
+  plot(
+    byId("ellipsoid"),
+    location.covariance[0][0] ? [shell] : [],
+    { scene: scene({ camera }), margin: BARE },
+    id,
+  );
+}
+
+function drawRays(event, rays) {
+  const bundle = (name, colour, chosen) => ({
+    ...{ type: "scatter3d", mode: "lines", name, line: { color: ink(colour), width: 2 }, hoverinfo: "skip" },
+    ...columns(rays.filter(({ pick }) => chosen(event.picks[pick])).flatMap(({ path }) => [...path, null])),
+  });
+  const used = (pick) => pick.disposition === "used";
+  const traces = [
+    { ...workingsTrace(), opacity: 0.35, showlegend: false },
+    ...Object.entries(PHASES).map(([name, colour]) =>
+      bundle(name, colour, (pick) => used(pick) && pick.phase === name),
+    ),
+    bundle("Not used", "quiet", (pick) => !used(pick)),
+    {
+      ...dots("Sensors", live.sensors, { size: 2.5, symbol: "diamond", color: ink("text") }),
+      showlegend: false,
+    },
+    {
+      ...dots("Source", [{ ...event.location, id: event.id }], { size: 5, color: ink("text") }),
+      showlegend: false,
+    },
+  ];
+  const camera = { eye: { x: 0.7, y: -1.6, z: 0.6 } };
+  const annotations = rays.length
+    ? []
+    : [{ text: "No rays are kept for this event", showarrow: false, y: 0 }];
+  const layout = {
+    scene: scene({ camera }, false),
+    margin: BARE,
+    legend: { orientation: "h", y: 1 },
+    annotations,
+  };
+  plot(byId("rays"), traces, layout, event.id);
+}
+
+function drawResiduals(id, picks) {
+  const groups = new Map();
+  for (const pick of picks.filter(({ residual, distance }) => residual !== null && distance !== null)) {
+    const name = `${pick.phase}, ${words(pick.disposition).toLowerCase()}`;
+    groups.set(name, [...(groups.get(name) ?? []), pick]);
+  }
+  const traces = [...groups.keys()].sort().map((name) => {
+    const group = groups.get(name);
+    const [{ phase, disposition }] = group;
+    const symbol = { used: "circle", outlier: "x" }[disposition] ?? "square-open";
+    return {
+      x: group.map(({ distance }) => distance),
+      y: group.map(({ residual }) => 1e3 * residual),
+      text: group.map(({ sensor }) => literal(sensor)),
+      ...{ name, mode: "markers", marker: { symbol, size: 8, color: ink(PHASES[phase]) } },
+    };
+  });
+  const sigma = 1e3 * live.site.pick_sigma;
+  const band = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: -sigma, y1: sigma, layer: "below" };
+  const shapes = [
+    { ...band, fillcolor: ink("gap"), line: { width: 0 }, name: "Pick error", showlegend: true },
+  ];
+  const xaxis = axis("Distance, m", { rangemode: "tozero", hoverformat: ".0f" });
+  const yaxis = axis("Residual, ms", { hoverformat: ".2f" });
+  plot(byId("residuals"), traces, { xaxis, yaxis, shapes }, id);
+}
+
+function facts({ location, time, picks_used: used, picks_given: given, initial_rms: initial, rms }) {
+  const spreads = location?.covariance.map((row, n) => fixed(Math.sqrt(row[n]), 1));
+  return html(
+    "dl",
+    {},
+    fact(location ? "Origin time" : "First arrivals", stamp(location?.time ?? time)),
+    location && fact("Place, m", place(pointOf(location))),
+    location && fact("1 s.d., m", spreads.join(", ")),
+    fact("Picks used", `${fixed(used)} of ${given}`),
+    rms !== null && fact("RMS, ms", `${milliseconds(rms)} (initially ${milliseconds(initial)})`),
+  );
+}
+
+export function drawDetail({ event, rays, missing }) {
+  const location = event?.location;
+  const heading = html(
+    "div",
+    { class: "toolbar" },
+    html("h2", {}, missing ?? event.id, event && badge(event.status, words(event.status))),
+    location && html("button", { onclick: () => centreOn(pointOf(location)) }, "Show on the map"),
+    html("button", { onclick: () => choose({ event: "" }) }, "Close"),
+  );
+  const reason = missing ? "no event has this id" : event.reason;
+  show(
+    byId("event-facts"),
+    heading,
+    reason && html("p", { class: "error" }, `${words(reason)}.`),
+    event && facts(event),
+  );
+  const picks = (event?.picks ?? []).map((pick) => {
+    const sensor = live.sensors.find(({ id }) => id === pick.sensor);
+    const gaps = sensor && location && [..."xyz"].map((name) => sensor[name] - location[name]);
+    return { ...pick, distance: gaps ? Math.hypot(...gaps) : null };
+  });
+  show(
+    byId("pick-table"),
+    picks.length > 0 &&
+      table(
+        COLUMNS,
+        [...picks].sort((a, b) => a.distance - b.distance),
+      ),
+  );
+  byId("event-charts").hidden = !location;
+  if (!location) return;
+  drawRays(event, rays);
+  drawEllipsoid(event);
+  drawResiduals(event.id, picks);
+}

@@ -1,0 +1,106 @@
+// The 3D view: surfaces of change at the site's thresholds, inside the shell of the observed rock.
+
+import { choose, view } from "./address.js";
+import { get } from "./api.js";
+import { columns, literal, loadPlotly, plot, scene } from "./charts.js";
+import { byId, ink } from "./dom.js";
+import { change, pointOf } from "./format.js";
+import { live } from "./live.js";
+import { placedAlerts } from "./marks.js";
+import { modelKey, recentEvents } from "./timeline.js";
+
+const EYE = [0.75, -1.65, 0.6];
+const TURNS = {
+  ArrowLeft: [-0.2, 0, 1],
+  ArrowRight: [0.2, 0, 1],
+  ArrowUp: [0, 0.2, 1],
+  ArrowDown: [0, -0.2, 1],
+};
+const ZOOMS = { "+": [0, 0, 0.85], "=": [0, 0, 0.85], "-": [0, 0, 1.18] };
+const chart = byId("space-chart");
+let shown = null;
+let listening = false;
+
+chart.onkeydown = (event) => {
+  const move = TURNS[event.key] ?? ZOOMS[event.key];
+  if (!move || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  const [[x, y, z], [angle, lift, factor]] = [view.eye ?? EYE, move];
+  const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
+  choose({ eye: [x * cos - y * sin, x * sin + y * cos, z + lift].map((value) => factor * value) });
+};
+
+export const key = modelKey;
+
+export async function load() {
+  const [volume, { events }] = await Promise.all([
+    get("model/change/volume", { at: view.at }),
+    recentEvents(),
+    loadPlotly(),
+  ]);
+  shown = {
+    events,
+    nodes: columns(volume.x.flatMap((x) => volume.y.flatMap((y) => volume.z.map((z) => [x, y, z])))),
+    change: volume.values.map((value) => value ?? 0),
+    observed: volume.values.map((value) => Number(value !== null)),
+  };
+}
+
+/** Where `value` passes `level`, going away from zero. */
+function surface(name, value, level, colour, opacity) {
+  if (!value.some((each) => each / level > 1)) return [];
+  const off = { show: false };
+  const trace = { type: "isosurface", name, ...shown.nodes, value, isomin: level, isomax: level, opacity };
+  const colorscale = [0, 1].map((end) => [end, colour]);
+  const look = { colorscale, showscale: false, showlegend: true, hoverinfo: "skip", flatshading: false };
+  return [{ ...trace, ...look, surface: { count: 1 }, caps: { x: off, y: off, z: off } }];
+}
+
+export function workingsTrace() {
+  const { segments, flat } = live.workings;
+  const points = flat ? [] : segments.flatMap((ends) => [ends.slice(0, 3), ends.slice(3), null]);
+  const line = { color: ink("workings"), width: 1.5 };
+  return { type: "scatter3d", mode: "lines", name: "Workings", ...columns(points), line, hoverinfo: "skip" };
+}
+
+export function dots(name, items, marker, textOf = ({ id }) => id) {
+  const text = items.map((item) => literal(textOf(item)));
+  const points = columns(items.map(pointOf));
+  return { type: "scatter3d", mode: "markers", name, ...points, text, marker, hoverinfo: "text+x+y+z" };
+}
+
+export function draw() {
+  if (!shown) return;
+  const { rise, fall } = live.site.thresholds;
+  const level = (at, colour, opacity) =>
+    surface(`Change of ${change(at)}`, shown.change, at, ink(colour), opacity);
+  const alerts = placedAlerts();
+  const rings = { size: 14, symbol: "circle-open", color: alerts.map((alert) => ink(alert.level)) };
+  const traces = [
+    ...level(rise.alarm, "faster", 1),
+    ...level(rise.caution, "faster", 0.3),
+    ...level(-fall.caution, "slower", 0.3),
+    ...level(-fall.alarm, "slower", 1),
+    ...surface("Observed rock: nothing is known outside it", shown.observed, 0.5, ink("quiet"), 0.1),
+    workingsTrace(),
+    dots("Events", shown.events, { size: 1.8, color: ink("text") }),
+    dots("Sensors", live.sensors, { size: 3.5, symbol: "diamond", color: ink("accent") }),
+    dots("Alerts", alerts, rings, ({ message }) => message),
+  ];
+  const [x, y, z] = view.eye ?? EYE;
+  const legend = {
+    x: 0.01,
+    y: 0.99,
+    bgcolor: "rgba(0,0,0,0)",
+    itemsizing: "constant",
+    font: { color: ink("text") },
+  };
+  plot(chart, traces, {
+    scene: scene({ camera: { eye: { x, y, z }, center: { x: 0, y: 0, z: -0.15 } } }),
+    margin: { l: 0, r: 0, t: 0, b: 0 },
+    legend,
+  });
+  if (listening || !chart.on) return;
+  listening = true;
+  chart.on("plotly_relayout", ({ "scene.camera": camera }) => camera && choose({ eye: pointOf(camera.eye) }));
+}

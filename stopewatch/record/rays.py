@@ -1,0 +1,45 @@
+"""The rays of the newest events, kept only to be looked at."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopewatch.grid import Array, Grid
+from stopewatch.observation import Rays
+from stopewatch.packing import pack, unpack
+from stopewatch.record.folder import Database
+
+KEPT = 1000  # revisions
+_STEPS = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A corner is `low + step * corners` in mine coordinates, good to a 131,000th of the rays' span."""
+
+    pick: Array
+    low: list[float]
+    step: float
+    corners: Array  # (rays, corners, 3), 16 bits each
+
+
+def keep(db: Database, seq: int, rays: Rays | None, grid: Grid) -> None:
+    """Store a revision's rays, and drop those that are now too old."""
+    db.execute("DELETE FROM rays WHERE seq <= ?", (seq - KEPT,))
+    if rays is None:
+        return
+    paths = grid.to_mine(rays.paths)
+    low = paths.min(axis=(0, 1))
+    step = float((paths - low).max()) / _STEPS or 1.0
+    corners = np.rint((paths - low) / step).astype("<u2")
+    stored = _Stored(rays.pick.astype("<u2"), low.tolist(), step, corners)
+    db.execute("INSERT OR REPLACE INTO rays VALUES (?, ?)", (seq, pack(stored)))
+
+
+def of_event(db: Database, event_id: str) -> dict[int, Array]:
+    """Paths from the source to the sensor in mine coordinates, by the pick's place in the event."""
+    row = db.execute("SELECT paths FROM events JOIN rays USING (seq) WHERE id = ?", (event_id,)).fetchone()
+    if row is None:
+        return {}
+    stored = unpack(_Stored, row[0])
+    return dict(zip(stored.pick.tolist(), stored.low + stored.step * stored.corners, strict=True))

@@ -1,0 +1,75 @@
+"""The mine's own drawing of its workings, from DXF, as straight segments in mine coordinates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stopewatch.errors import SiteError
+from stopewatch.grid import Array, Grid
+
+MAX_SEGMENTS = 200_000
+_SHAPES = ("LINE", "LWPOLYLINE", "POLYLINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE", "3DFACE", "MESH")
+_SAG = 0.1  # metres by which a chord may miss its curve
+_MARGIN = 0.25  # of the grid's size: how far around it the drawing is kept
+
+
+@dataclass(frozen=True)
+class Workings:
+    segments: Array  # (segments, 2, 3)
+    flat: bool  # a plan with no heights, which belongs in no section
+
+
+def read_workings(path: Path, grid: Grid) -> Workings:
+    """Lines, curves and the edges of faces on the visible layers, in and near the grid."""
+    try:
+        segments = np.array(list(_segments(path)), dtype=float).reshape(-1, 2, 3)
+    except OSError as error:
+        raise SiteError(f"cannot read the workings {path.name}: {error.strerror or error}") from None
+    except Exception as error:  # a damaged file can fail anywhere in the parser
+        raise SiteError(f"the workings {path.name} are not a sound DXF file: {error}") from None
+    segments = segments[np.isfinite(segments).all(axis=(1, 2))]
+    if not len(segments):
+        raise SiteError(f"the workings {path.name} have no {', '.join(_SHAPES)} on a visible layer")
+
+    flat = not segments[:, :, 2].any()
+    low, high = np.array(grid.origin), grid.origin + grid.extent
+    reach = _MARGIN * grid.extent
+    near = (segments.max(axis=1) >= low - reach) & (segments.min(axis=1) <= high + reach)
+    kept = segments[near[:, : 2 if flat else 3].all(axis=1)].round(2)
+    if not len(kept):
+        raise SiteError(
+            f"the workings {path.name} span {segments.min(axis=(0, 1)).round().tolist()} to "
+            f"{segments.max(axis=(0, 1)).round().tolist()}, and the grid {low.tolist()} to {high.tolist()}; "
+            "export them in the grid's coordinates, in metres"
+        )
+    if len(kept := np.unique(kept, axis=0)) > MAX_SEGMENTS:
+        raise SiteError(
+            f"the workings {path.name} have {len(kept):,} segments near the grid, and the limit is "
+            f"{MAX_SEGMENTS:,}; export centre lines or outlines instead of solids"
+        )
+    return Workings(kept, flat)
+
+
+def _segments(path: Path) -> Iterator[list[tuple[float, float, float]]]:
+    """Each with its ends in sorted order, so that an edge which two faces share is the same twice."""
+    import ezdxf
+    from ezdxf import disassemble
+
+    document = ezdxf.filemanagement.readfile(path)
+    hidden = {layer.dxf.name.lower() for layer in document.layers if layer.is_off() or layer.is_frozen()}
+
+    def shown(entity: Any) -> bool:
+        return entity.dxftype() in (*_SHAPES, "INSERT") and entity.dxf.layer.lower() not in hidden
+
+    for entity in filter(shown, disassemble.recursive_decompose(filter(shown, document.modelspace()))):
+        shape = disassemble.make_primitive(entity, _SAG)
+        if mesh := shape.mesh:
+            lines = [[mesh.vertices[corner] for corner in (*face, face[0])] for face in mesh.faces]
+        else:
+            lines = [list(shape.vertices())]
+        for line in lines:
+            yield from (sorted((start.xyz, end.xyz)) for start, end in pairwise(line) if start != end)

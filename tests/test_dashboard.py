@@ -1,0 +1,309 @@
+"""The dashboard in Chromium, on a real service. The mine starts empty and gains a change; order matters."""
+
+import io
+import json
+import re
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from playwright.sync_api import expect
+
+from benchmarks.harness import Service
+from service.example_workings import write_example_workings
+from stopewatch import load_site
+from stopewatch.record import tokens
+from stopewatch.record.folder import DataFolder
+from stopewatch.simulation import Change, Simulator
+from tests.browsers import chromium, forgive, watched_page
+from tests.mines import small_site, take
+
+ZONE = "<b>Stope</b> <img src=x> #1/2"
+SENSOR = "<i>S</i><a href=x>1</a>&amp;"
+ACTION = "<u>Withdraw</u> the crew."
+EXTRA = f"""
+[alerts]
+rise = {{ caution = 0.02, alarm = 0.03 }}
+alarm_action = "{ACTION}"
+caution_action = "{ACTION}"
+[[zones]]
+name = "{ZONE}"
+box = {{ min = [2040.0, 5040.0, -1360.0], max = [2360.0, 5280.0, -1080.0] }}
+"""
+PANES = {"plan": (0, 1), "north": (0, 2), "west": (1, 2)}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def mine(browser, tmp_path_factory):
+    site = small_site(folder := tmp_path_factory.mktemp("dashboard"), EXTRA, sigma=0.0005)
+    site.write_text('workings = "workings.dxf"\n' + site.read_text())
+    write_example_workings(folder / "workings.dxf")
+    sensors = folder / "sensors.csv"
+    sensors.write_text(sensors.read_text().replace("S01", SENSOR))
+    with Service(site, folder / "data", "--workers", 1) as running:
+        running.simulator = Simulator(load_site(site), seed=1, time=datetime.now(UTC) - timedelta(hours=30))
+        running.change = Change((2260.0, 5120.0, -1180.0), 50.0, 0.10)  # off the middle on every axis
+        yield running.wait()
+
+
+def learn(mine):
+    if not mine.get("/v1/status")["events"]["received"]:
+        mine.push(take(mine.simulator, 200))
+
+
+def plant(mine):
+    learn(mine)
+    if not mine.alerts("velocity_change"):
+        mine.simulator.plant(mine.change)
+        mine.push(take(mine.simulator, 80))
+
+
+@pytest.fixture
+def page(browser, mine):
+    with watched_page(browser, mine.url) as opened:
+        yield opened
+
+
+def current(page, mine):
+    version = mine.get("/v1/status")["model_version"]
+    expect(page.locator("#map")).to_have_attribute("data-version", str(version))
+
+
+def sign(page, name, reason):
+    for text, key in ((name, "Tab"), (reason, "Enter")):
+        page.keyboard.insert_text(text)
+        page.keyboard.press(key)
+
+
+def rulers(page, pane):
+    """Metres from pixels across and down the page, fitted to the tick labels that a person would read."""
+    fits = []
+    for kind, start, size in (("across", "x", "width"), ("up", "y", "height")):
+        ticks = page.locator(f"#{pane} text.{kind}").evaluate_all(
+            "all => all.map(tick => [tick.getBoundingClientRect().toJSON(), tick.textContent])"
+        )
+        metres = [float(text.replace("\N{MINUS SIGN}", "-")) for _, text in ticks]
+        fits.append(np.poly1d(np.polyfit([box[start] + box[size] / 2 for box, _ in ticks], metres, 1)))
+    return fits
+
+
+def painted(page, pane):
+    """The colours of a pane's canvas, and the page's pixel at each column and row."""
+    canvas = page.locator(f"#{pane} canvas")
+    image = imread(io.BytesIO(canvas.screenshot(style=".pane > svg { display: none }")))[:, :, :3]
+    box = canvas.bounding_box()
+    return image, box["x"] + 0.5 + np.arange(image.shape[1]), box["y"] + 0.5 + np.arange(image.shape[0])
+
+
+def test_an_empty_site_is_not_calm_and_says_how_to_send_an_event(page, mine):
+    page.goto("/")
+    expect(page.locator("#state h1")).to_have_text("Not watching")
+    expect(page.locator("#example")).to_contain_text(f"curl {mine.url}/v1/events")
+    body = json.loads(page.locator("#example").inner_text().split("\n", 1)[1].removesuffix("END"))
+    assert SENSOR in [pick["sensor"] for pick in body["picks"]]
+    learn(mine)
+    expect(page.locator("#state h1")).to_contain_text("No change seen as of")  # the events are a day old
+    expect(page.locator("#welcome")).to_be_hidden()
+
+
+def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, mine):
+    learn(mine)
+    page.goto("/#zoom=2&centre=2150,5200,-1250")
+    current(page, mine)
+    expect(page.locator(".alert")).to_have_count(0)
+    before = rulers(page, "plan")
+    plant(mine)
+    current(page, mine)
+    expect(page.locator("#state h1")).to_have_text("Alarm")
+    expect(page.locator(".alert .action")).to_have_text(ACTION)
+    assert rulers(page, "plan") == before
+
+    (alert,) = mine.alerts("velocity_change")
+    page.locator(".alert .summary").click()
+    page.wait_for_url(re.compile(f"centre={alert['x']:g},{alert['y']:g},{alert['z']:g}"))
+    page.get_by_role("button", name="Acknowledge").focus()
+    page.keyboard.press("Enter")
+    sign(page, "Night shift", "Crew is out")
+    expect(page.locator(".alert header b")).to_have_text("Acknowledged")
+    notice = mine.get(f"/v1/alerts/{alert['id']}/history")["items"][-1]
+    assert (notice["type"], notice["by"], notice["reason"]) == (
+        "alert.acknowledged",
+        "Night shift",
+        "Crew is out",
+    )
+
+    page.get_by_role("button", name="Shelve").click()
+    sign(page, "Night shift", "Known blast")
+    expect(page.locator(".alert header b")).to_contain_text("Shelved until")
+    expect(page.locator("#state h1")).to_have_text("Alarm")  # the rock has still changed
+
+
+@pytest.mark.parametrize("z", ["up", "down"])
+def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_views(page, mine, z):
+    plant(mine)
+    site = mine.get("/v1/site")
+    site["grid"]["z"] = z  # it only tells which way is up: the planes are in mine coordinates either way
+    page.route("**/v1/site?*", lambda route: route.fulfill(json=site))
+    page.goto("/#hours=0")
+    current(page, mine)
+    scales = []
+    for pane, (u, v) in PANES.items():
+        across, down = rulers(page, pane)
+        image, lefts, tops = painted(page, pane)
+        rows, columns = np.nonzero(image[:, :, 0] - image[:, :, 2] > 0.4)
+        assert len(rows) > 500
+        found = across(lefts[columns].mean()), down(tops[rows].mean())
+        assert found == pytest.approx([mine.change.centre[u], mine.change.centre[v]], abs=15)
+        scales += [across[1], down[1] if (v, z) == (2, "down") else -down[1]]
+    assert scales[0] > 0
+    assert scales == pytest.approx([scales[0]] * 6, rel=0.01)
+
+
+def test_unobserved_rock_is_hatched_and_pointing_gives_values_and_moves_the_sections(page, mine):
+    plant(mine)
+    page.goto("/#hours=0&cut=2260,5120,-1180")
+    current(page, mine)
+    plane = mine.get("/v1/model/change/plane", axis="z", position=-1180)
+    across, down = rulers(page, "plan")
+    image, lefts, tops = painted(page, "plan")
+
+    def pixel(x, y):
+        return (across - x).roots[0], (down - y).roots[0]
+
+    def patch(x, y):
+        left, top = pixel(x, y)
+        return image[np.ix_(abs(tops - top) < 4, abs(lefts - left) < 4)]
+
+    assert not plane["observed"][1][15]
+    assert patch(2020, 5300).max() < 0.92 and np.ptp(patch(2020, 5300)[:, :, 0]) > 0.08
+    page.mouse.move(*pixel(2020, 5300))
+    expect(page.locator("#tip strong")).to_have_text("Not observed")
+    page.mouse.move(*pixel(2260, 5120))
+    expect(page.locator("#tip strong")).to_have_text(f"+{100 * plane['values'][13][6]:.1f} %")
+
+    page.mouse.click(*pixel(2100, 5200))
+    expect(page.locator("#north figcaption")).to_contain_text("y = 5200")
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#west figcaption")).to_contain_text("x = 2120")
+    page.get_by_role("button", name="Vs", exact=True).click()
+    page.wait_for_url(re.compile("field=vs"))
+    page.reload()
+    expect(page.locator("#readout")).to_contain_text(re.compile(r"3\d\d\d\sm/s.*at 2120, 5200"))
+
+
+def test_the_past_is_marked_and_plays_back_to_the_present(page, mine):
+    plant(mine)
+    history = mine.get("/v1/model/history")["items"]
+    page.goto("/#field=nonsense&zoom=NaN&cut=1,2&at=yesterday")
+    current(page, mine)
+    expect(page.locator("#plan g.ring")).to_have_count(1)
+    page.locator("#moment").press("ArrowLeft")
+    expect(page.locator("#map")).to_have_attribute("data-version", str(history[-2]["model_version"]))
+    expect(page.locator("#note")).to_contain_text("Showing the past")
+    expect(page.locator("#plan g.ring")).to_have_count(0)
+    page.get_by_role("button", name="Play").click()
+    current(page, mine)
+    expect(page.locator("#note")).to_be_hidden()
+
+
+def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
+    plant(mine)
+    events = (mine.get(f"/v1/events/{each['id']}") for each in mine.get("/v1/events")["items"])
+    event = next(each for each in events if SENSOR in [pick["sensor"] for pick in each["picks"]])
+
+    def tab(name):
+        page.locator("#tabs").get_by_role("button", name=name).click()
+
+    def traces(chart):
+        page.locator(f"{chart} .main-svg").first.wait_for(state="attached")
+        return page.locator(chart).evaluate("chart => chart.data")
+
+    page.goto("/")
+    expect(page.locator("#plan .zone text")).to_have_text(ZONE)
+    expect(page.locator("#state p")).to_contain_text(ZONE)
+    expect(page.locator("#zone-list strong")).to_have_text(ZONE)
+
+    tab("Zones")
+    expect(page.locator("#trends h2")).to_contain_text(ZONE)
+    mean = next(each for each in traces("#trends .chart") if each.get("name") == "Mean change")
+    assert mean["y"][-2] == pytest.approx(100 * mine.get("/v1/zones")["items"][0]["change"])
+
+    tab("Health")
+    expect(page.locator("#sensor-table td").first).to_have_text(SENSOR)
+    initial, analysed, error, counts = traces("#fit")
+    assert error["y"] == [0.5, 0.5] and sum(counts["y"]) > 250
+    assert 0.3 < analysed["y"][-2] < initial["y"][-2]
+
+    tab("Events")
+    page.get_by_label("Search by id").fill(event["id"][2:].upper())
+    expect(page.locator("#event-table tbody tr")).to_have_count(1)
+    page.get_by_role("button", name=event["id"]).click()
+    expect(page.locator("#pick-table")).to_contain_text(SENSOR)
+    (shell,) = traces("#ellipsoid")
+    points = np.reshape([shell[axis] for axis in "xyz"], (3, -1))
+    distances = np.sum(points * np.linalg.solve(event["location"]["covariance"], points), axis=0)
+    assert distances == pytest.approx(7.815)
+    assert sum(each["x"].count(None) for each in traces("#rays")[1:4]) == len(event["picks"])
+    curve, number = next(
+        (curve, number)
+        for curve, each in enumerate(traces("#residuals"))
+        for number, text in enumerate(each["text"])
+        if "href" in text
+    )
+    page.evaluate("at => Plotly.Fx.hover('residuals', [at])", {"curveNumber": curve, "pointNumber": number})
+    expect(page.locator("#residuals .hovertext")).to_contain_text(SENSOR)
+
+    tab("3D")
+    names = [each["name"].replace("\xa0", " ") for each in traces("#space-chart")]
+    assert {"Change of +3.0 %", "Workings", "Events", "Sensors"} <= set(names)
+    expect(page.locator("#space-chart canvas")).to_have_count(1)
+    expect(page.locator("img, u, [href=x]")).to_have_count(0)
+
+
+def test_the_documentation_of_the_api_draws(page):
+    page.goto("/docs")
+    expect(page.locator(".opblock-summary-path", has_text="/v1/workings")).to_be_visible()
+
+
+def test_stopped_processing_and_a_lost_connection_outrank_an_alarm(page, mine):
+    plant(mine)
+    page.goto("/")
+    expect(page.locator("#state h1")).to_have_text("Alarm")
+    for role, title in (("assimilator", "Not watching"), ("api", "Connection lost")):
+        (process,) = mine.role(role)
+        process.suspend()  # a hang, which unlike a crash gives the page no error to notice
+        try:
+            expect(page.locator("#state h1")).to_have_text(title)
+            expect(page.locator("#state p")).to_contain_text("Last known alarm")
+            expect(page.locator("#plan")).to_have_css("opacity", "0.55")
+            assert page.title().startswith(title)
+        finally:
+            process.resume()
+    expect(page.locator("#state h1")).to_have_text("Alarm")
+    expect(page.locator("#plan")).to_have_css("opacity", "1")
+
+
+def test_a_token_is_asked_for_and_one_that_may_only_read_cannot_act(page, mine):
+    plant(mine)
+    with DataFolder(mine.data).writing() as db:
+        token = tokens.create(db, "wall", ["read"], 0.0)
+    page.goto("/")
+    expect(page.locator("#state h1")).to_have_text("Token needed")
+    page.get_by_label("Token", exact=True).fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.locator("#token .error")).to_contain_text("Refused")
+    page.get_by_label("Token", exact=True).fill(token)
+    page.keyboard.press("Enter")
+    expect(page.locator("#state h1")).to_have_text("Alarm")
+    page.locator(".alert .buttons button").first.click()
+    sign(page, "Visitor", "Curious")
+    expect(page.locator("#operate .error")).to_contain_text("lacks the scope 'operate'")
+    assert token not in page.url
+    forgive(page, "401", "403")
