@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from service import logs
 from service.arguments import Parser, command, data, site, within
+from service.plot_arguments import add_plot
 from stopewatch.errors import StopewatchError
 
 
@@ -150,6 +151,7 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_add_trials, _add_service, _add_upkeep):
         add(commands)
+    add_plot(commands)
     return parser
 
 

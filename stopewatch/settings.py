@@ -182,6 +182,7 @@ class LimitSettings(Strict):
 class Settings(Strict):
     name: Name
     sensors: str
+    workings: str | None = None
     grid: GridSettings
     velocity: VelocitySettings
     prior: PriorSettings = PriorSettings()

@@ -39,6 +39,7 @@ class Site:
     velocity: Array  # (2, nx, ny, nz): reference Vp and Vs in local order, m/s
     range: float  # of the prior's variogram, metres; the filter's other lengths follow from it
     zones: list[Zone]
+    workings: Path | None = None  # a DXF file, read only to be drawn
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -64,7 +65,11 @@ def load_site(path: str | os.PathLike[str]) -> Site:
             raise SiteError(f"{path}: the zone {zone.name!r} lies outside the grid")
         _check_deadband(f"{path}: zone {zone.name!r}", zone.thresholds)
     _check_deadband(f"{path}: alerts", settings.alerts)
-    return Site(settings.name, settings, layout, _reference(path, settings.velocity, grid), reach, zones)
+    workings = None if settings.workings is None else path.parent / settings.workings
+    if workings and not workings.is_file():
+        raise SiteError(f"{path}: workings: there is no file {workings}")
+    velocity = _reference(path, settings.velocity, grid)
+    return Site(settings.name, settings, layout, velocity, reach, zones, workings)
 
 
 def memory_needed(layout: Layout, members: int) -> int:

@@ -22,7 +22,7 @@ from stopewatch.enkf.drift import tables_are_stale
 from stopewatch.enkf.filter import Filter
 from stopewatch.errors import StopewatchError
 from stopewatch.observation import Observation
-from stopewatch.record import events, journal
+from stopewatch.record import events, journal, rays
 from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat
@@ -168,6 +168,7 @@ class Assimilator:
             )
             for ticket, result in zip(tickets, results, strict=True):
                 events.settle(db, ticket.event, result, version)
+                rays.keep(db, ticket.event.seq, _located(ticket).rays, self._site.layout.grid)
             self._publisher.publish(db, self._filter, results, time.time())
         self._feeder.done(len(tickets))
         self._alone = max(self._alone - 1, 0)

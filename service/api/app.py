@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api import alerts, events, metrics, model, problems, status
+from service.api import alerts, dashboard, events, metrics, model, problems, status
 from service.api.context import Context
 from stopewatch.events import Event
 
@@ -66,8 +66,10 @@ def create_app(context: Context) -> FastAPI:
     problems.install(app)
     for router in (events.router, model.router, alerts.router, status.router, metrics.router):
         app.include_router(router, responses=problems.documented(401, 403, 422, 503))
+    app.include_router(dashboard.router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 
+    dashboard.add_pages(app, _PAGES, package_folder("plotly"))
     app.mount("/static/swagger", StaticFiles(directory=package_folder("swagger_ui") / "static"))
     app.mount("/static", StaticFiles(directory=_PAGES))
     app.add_route("/docs", lambda _: FileResponse(_PAGES / "docs.html"), include_in_schema=False)
