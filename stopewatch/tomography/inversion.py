@@ -114,7 +114,9 @@ def _locate_all(
     with ThreadPoolExecutor(cores()) as threads:
         solved = list(threads.map(table, range(2 * len(layout.sensors))))
         # With no logs, rays give their time in the present model and not in the reference.
-        tables = Tables.of(replace(layout, delays=total_delays(layout, state.delays)), solved, np.zeros_like(state.logs))
+        tables = Tables.of(
+            replace(layout, delays=total_delays(layout, state.delays)), solved, np.zeros_like(state.logs)
+        )
         return velocity, list(threads.map(partial(observe, tables=tables), events))
 
 
