@@ -262,6 +262,7 @@ class LimitSettings(Strict):
 class Settings(Strict):
     name: Name
     sensors: str
+    workings: str | None = None
     grid: GridSettings
     velocity: VelocitySettings
     solids: list[SolidSettings] = Field(default_factory=list)

@@ -56,6 +56,7 @@ class Site:
     zones: list[Zone]
     domains: Domains
     path: Path  # of the site file
+    workings: Path | None = None  # a DXF file, read only to be drawn
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -85,11 +86,14 @@ def load_site(path: str | os.PathLike[str]) -> Site:
             raise SiteError(f"{path}: the zone {zone.name!r} lies outside the grid")
         _check_deadband(f"{path}: zone {zone.name!r}", zone.thresholds)
     _check_deadband(f"{path}: alerts", settings.alerts)
+    workings = None if settings.workings is None else path.parent / settings.workings
+    if workings and not workings.is_file():
+        raise SiteError(f"{path}: workings: there is no file {workings}")
     velocity, domains = build_reference(path, settings, grid)
     for log in settings.logs:  # they are read only when the prior is drawn, which a restart does not do
         if not (path.parent / log.file).is_file():
             raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
-    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path)
+    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path, workings)
 
 
 def memory_needed(layout: Layout, members: int) -> int:

@@ -11,7 +11,19 @@ from fastapi.staticfiles import StaticFiles
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api import alerts, amendments, events, exports, fdsn, files, metrics, model, problems, status
+from service.api import (
+    alerts,
+    amendments,
+    dashboard,
+    events,
+    exports,
+    fdsn,
+    files,
+    metrics,
+    model,
+    problems,
+    status,
+)
 from service.api.context import Context
 from stopewatch.events import Event
 
@@ -64,12 +76,11 @@ def create_app(context: Context) -> FastAPI:
     app.state.context = context
     app.add_middleware(_SafeHeaders)
     problems.install(app)
-    for router in (events.router, model.router, alerts.router, status.router, metrics.router):
-        app.include_router(router, responses=problems.documented(401, 403, 422, 503))
-    for router in (files.router, exports.router, fdsn.router, amendments.router):
-        app.include_router(router, responses=problems.documented(401, 403, 422, 503))
+    for module in (events, files, model, alerts, status, amendments, exports, fdsn, dashboard, metrics):
+        app.include_router(module.router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 
+    dashboard.add_pages(app, _PAGES, package_folder("plotly"))
     app.mount("/static/swagger", StaticFiles(directory=package_folder("swagger_ui") / "static"))
     app.mount("/static", StaticFiles(directory=_PAGES))
     app.add_route("/docs", lambda _: FileResponse(_PAGES / "docs.html"), include_in_schema=False)
