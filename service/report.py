@@ -64,7 +64,8 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
             "levels": _levels(site),
             "shades": _SHADES,
         } | _alerts(db, first, last)
-        facts["views"] = list(_views(site, db, published, found)) if published and facts["model"] else []
+        if published and facts["model"]:
+            facts["views"] = list(_views(service.site_at(published.version), db, published, found))
     pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     pages.filters["when"] = lambda moment: _shown(moment, zone)
     return pages.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(

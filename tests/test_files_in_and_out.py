@@ -40,7 +40,7 @@ elevation = 300.0
 [exports]
 density = 2700.0
 [alerts]
-magnitude = 1.0
+magnitude = 0.4
 [files.aliases]
 first = "S01"
 [limits]
@@ -64,13 +64,14 @@ def as_lines(events):
 
 @pytest.fixture(scope="module")
 def mine(tmp_path_factory):
-    """A service that has been sent a folder of 60 events, of which one is a blast with a magnitude."""
+    """A service that has been sent a folder of 60 events, of which the last two have magnitudes."""
     folder = tmp_path_factory.mktemp("mine")
     with Service(small_site(folder, EXTRA), folder / "data", "--workers", 1) as running:
         running.simulator = Simulator(load_site(running.site), seed=2)
         running.truth = [running.simulator.next() for _ in range(60)]
         events = running.events = [each.event for each in running.truth]
         events[59] |= {"id": ODD_ID, "kind": "blast", "magnitude": 1.5}
+        events[58] |= {"magnitude": 0.5}
         (picks := folder / "picks").mkdir()
         (picks / "a.jsonl.gz").write_bytes(gzip.compress(as_lines(events[:29:-1]).encode()))
         (picks / "b.csv").write_text(as_table(events[:30]))
@@ -251,7 +252,7 @@ def test_the_report_says_when_the_rock_was_not_observed(mine, tmp_path):
     (alert,) = mine.alerts("large_event")
     mine.http.post(f"/v1/alerts/{alert['id']}/acknowledge", json={"by": "<i>shift boss"}).raise_for_status()
     recent = mine.http.get("/v1/report.html").text
-    assert "An event of magnitude 1.5" in recent and "acknowledged by &lt;i&gt;shift boss" in recent
+    assert "An event of magnitude 0.5" in recent and "acknowledged by &lt;i&gt;shift boss" in recent
     page = export(mine, "report", tmp_path / "shift.html", *span).read_text()
     assert "60 in all, with 1 blast(s)" in page and "Plan at z" in page
     assert re.search(r"not observed</b>.*\n<ul><li>2026-01-01 (09|10):\d\d to 2026-01-01 20:00</li>", page)
@@ -307,6 +308,18 @@ def test_a_watched_folder_gives_new_files_and_what_is_added_to_them(mine, tmp_pa
         (folder / "day.csv").write_text(as_table([first, second]))
         wait_for(lambda: has(first, len(first["picks"])) and has(second, len(second["picks"])), "the rest")
         assert watcher.stop() == os.EX_OK
+
+
+def test_an_older_model_is_exported_without_a_solid_that_was_declared_later(mine):
+    mine.drain()
+    at = mine.get("/v1/model/history")["items"][0]["time"]
+    before = mine.http.get("/v1/model.vti", params={"at": at}).content
+    box = {"min": [2100, 5100, -1300], "max": [2160, 5160, -1240]}
+    solid = {"id": "a1", "kind": "solid", "name": "stope", "vp": 1700, "vs": 1000, "box": box}
+    mine.http.post("/v1/amendments", json=solid | {"time": at}).raise_for_status()
+    wait_for(lambda: mine.field("vp").min() < 2000, "the solid to be in force")
+    assert mine.http.get("/v1/model.vti", params={"at": at}).content == before
+    assert mine.field("vs", at=at).min() > 2000
 
 
 def test_with_tokens_each_route_needs_its_scope(mine):

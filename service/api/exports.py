@@ -21,7 +21,6 @@ from stopewatch.exports import model_fields
 from stopewatch.files import catalogue, grids
 from stopewatch.geographic import Geographic
 from stopewatch.record import events, models
-from stopewatch.record.folder import Database
 from stopewatch.site import Site
 
 router = APIRouter(prefix="/v1", tags=["exports"], dependencies=[needs("read")])
@@ -29,8 +28,9 @@ _TYPES = {"vti": "application/octet-stream", "csv": "text/csv", "nc": "applicati
 XML = "application/xml"
 
 
-def volume_of(site: Site, db: Database, published: models.Published) -> grids.Volume:
-    fields = model_fields(models.load(db, published), site)
+def volume_of(service: Context, published: models.Published) -> grids.Volume:
+    site = service.site_at(published.version)
+    fields = model_fields(models.load(service.folder.db, published), site)
     return grids.Volume(site.name, site.layout.grid, fields, published.version, published.time)
 
 
@@ -63,11 +63,11 @@ def export_model(
     at: Annotated[Time | None, Query(description="The newest model that is no later than this.")] = None,
 ) -> Response:
     """Every field in one file: VTK image data, a block model, or NetCDF."""
-    with service.folder.reading() as db:
+    with service.folder.reading():
         headers = model_headers(found := Moments(service, seconds(at), None).find())
         if is_unchanged(request, headers["ETag"]):
             return Response(status_code=304, headers=headers)
-        volume = volume_of(service.site, db, found[0])
+        volume = volume_of(service, found[0])
     headers["Content-Disposition"] = f'attachment; filename="model-{volume.version}.{format}"'
     return StreamingResponse(grids.FORMATS[format](volume), headers=headers, media_type=_TYPES[format])
 

@@ -91,7 +91,7 @@ class _Key:
 
 @lru_cache(maxsize=10)
 def _field(key: _Key, name: FieldName) -> Array:
-    site = key.service.site
+    site = key.service.site_at(key.published.version)
     return models.load(key.service.folder.db, key.published).field(name, site.layout.grid, site.velocity)
 
 

@@ -56,7 +56,7 @@ def _write(path: Path, parts: Iterable[bytes]) -> None:
 
 def model(args: Namespace) -> int:
     service, ending = _open(args, *grids.FORMATS, "pvd", "hdr")
-    site, out, at = service.site, args.out, seconds(_moment(args, "at"))
+    out, at = args.out, seconds(_moment(args, "at"))
     with service.folder.reading() as db:
         if not (newest := models.find(db, at)):
             raise StopewatchError(f"{args.data} holds no model" + (" as old as --at" if at else " yet"))
@@ -64,13 +64,13 @@ def model(args: Namespace) -> int:
             history = [each for each in models.history(db) if each.version <= newest.version] or [newest]
             steps = {f"{out.stem}-{each.version:08d}.vti": each for each in history}
             for name, each in steps.items():
-                _write(out.with_name(name), grids.vti(volume_of(site, db, each)))
+                _write(out.with_name(name), grids.vti(volume_of(service, each)))
             _write(out, [grids.pvd({name: each.time or 0 for name, each in steps.items()})])
         elif ending == "hdr":
-            for name, content in grids.nonlinloc(volume_of(site, db, newest)):
+            for name, content in grids.nonlinloc(volume_of(service, newest)):
                 _write(out.with_name(f"{out.stem}.{name}"), [content])
         else:
-            _write(out, grids.FORMATS[ending](volume_of(site, db, newest)))
+            _write(out, grids.FORMATS[ending](volume_of(service, newest)))
     return 0
 
 
