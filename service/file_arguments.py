@@ -7,9 +7,9 @@ from typing import Any
 from service.arguments import Parser, command, data, site, within
 
 
-def pick_files(parser: Parser) -> None:
+def pick_files(parser: Parser, how_many: str = "+") -> None:
     parser.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help="a pick file, or a folder of them"
+        "files", type=Path, nargs=how_many, metavar="FILE", help="a pick file, or a folder of them"
     )
     group = parser.add_argument_group("what a file may leave open; each overrides the site's [files] key")
     group.add_argument(
@@ -32,7 +32,18 @@ def _span(parser: Parser) -> None:
 
 def add(commands: Any) -> None:
     summary = "Locate the events in pick files, with no service, and write them as CSV."
-    command(commands, "locate", "locate.locate", summary, site, pick_files, _out)
+    locate = command(commands, "locate", "locate.locate", summary, site, pick_files, _out)
+    advice = "octree gives the full probability, and can also write .hyp (default %(default)s)"
+    locate.add_argument("--method", choices=["quick", "octree"], default="quick", help=advice)
+
+    summary = "Build a velocity model from the events themselves."
+    tomography = command(commands, "tomography", "tomography.tomography", summary, site, _span)
+    pick_files(tomography, "*")
+    tomography.add_argument("--out", type=Path, required=True, metavar="DIR")
+    tomography.add_argument("--data", type=Path, metavar="DIR", help="take the events from a data folder")
+    tomography.add_argument("--against", type=Path, metavar="DIR", help="an earlier result to compare with")
+    tomography.add_argument("--iterations", type=within(int, 1, 1000), default=12, help="default %(default)s")
+    tomography.add_argument("--spacing", type=within(float, 1e-3), help="of the unknowns, in metres")
 
     send = command(commands, "send", "send.send", "Send pick files to a running service.", pick_files)
     send.add_argument(

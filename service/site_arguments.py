@@ -60,6 +60,9 @@ def add_amend(commands: Any) -> None:
     solid.add_argument("--layer", help="of a DXF file")
     for name in ("--vp", "--vs"):
         solid.add_argument(name, type=_SPEED, required=True, help="m/s")
+    reference = command(actions, "reference", "amend.reference", "Replace the reference model.", _url)
+    reference.add_argument("model", type=Path, metavar="MODEL.npz")
+    reference.set_defaults(time=None)
     command(actions, "list", "amend.list_amendments", "List the amendments.", _url)
     command(actions, "withdraw", "amend.withdraw", "Withdraw one that is still waiting.", _url).add_argument(
         "id"

@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 from pydantic import Field, model_validator
 
+from stopewatch import new_reference
 from stopewatch.events import Coordinate, EventId, Name, Strict, Time
 from stopewatch.geology.solids import box_triangles, nodes_inside
 from stopewatch.grid import Array
@@ -58,12 +59,22 @@ class DeclareSolid(Strict):
         return self
 
 
-Amendment = PlaceSensor | RetireSensor | DeclareSolid
+class ReplaceReference(Strict):
+    """A new reference model, such as a tomogram. Voids and fill stay as they are."""
+
+    id: EventId
+    kind: Literal["reference"]
+    model: str = Field(default="", description="An npz file of vp and vs, in base64. It is not listed back.")
+    time: Time | None = Field(default=None, description="From when. Leave out for at once.")
+
+
+Amendment = PlaceSensor | RetireSensor | DeclareSolid | ReplaceReference
 KINDS: dict[str, type[Amendment]] = {
     "add_sensor": PlaceSensor,
     "resurvey_sensor": PlaceSensor,
     "retire_sensor": RetireSensor,
     "solid": DeclareSolid,
+    "reference": ReplaceReference,
 }
 
 
@@ -72,12 +83,19 @@ class Unfit(ValueError):
 
 
 def subject_of(amendment: Amendment) -> str:
+    if isinstance(amendment, ReplaceReference):
+        return "the reference model"
     return f"solid {amendment.name}" if isinstance(amendment, DeclareSolid) else f"sensor {amendment.sensor}"
 
 
 def nodes_of(amendment: Amendment, site: Site) -> Array:
-    """The grid nodes that an amendment fills. Raises `Unfit` if it has no place in the grid."""
+    """The grid nodes that an amendment fills, or a reference's values on them all. May raise `Unfit`."""
     grid = site.layout.grid
+    if isinstance(amendment, ReplaceReference):
+        try:
+            return new_reference.decode(amendment.model, grid)
+        except ValueError as error:
+            raise Unfit(str(error), "model") from None
     if isinstance(amendment, DeclareSolid):
         if (amendment.box is None) == (amendment.triangles is None):
             raise Unfit("give either box or triangles", "box")
@@ -118,6 +136,11 @@ def amended(site: Site, amendments: list[tuple[Amendment, Array]]) -> Site:
     """The site file's site with amendments, each with its nodes, in the order of coming into force."""
     if not amendments:
         return site
+    for each, values in amendments:
+        if isinstance(each, ReplaceReference):
+            site = replace(
+                site, velocity=np.where(site.domains.mined, site.velocity, values), reference=each.id
+            )
     solids = {each.name: (each, nodes) for each, nodes in amendments if isinstance(each, DeclareSolid)}
     grid, velocity, excavations = site.layout.grid, site.velocity.copy() if solids else site.velocity, []
     for solid, nodes in sorted(solids.values(), key=lambda pair: pair[0].time):

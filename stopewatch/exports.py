@@ -39,7 +39,7 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def csv_row(event: dict[str, Any]) -> list[Any]:
+def csv_row(event: dict[str, Any], more: tuple[str, ...] = ()) -> list[Any]:
     """A row from an event as the API gives it. `error` is the root of its covariance's trace, in metres."""
     cells = dict(event)
     if location := event.get("location"):
@@ -48,14 +48,14 @@ def csv_row(event: dict[str, Any]) -> list[Any]:
             "time": location["time"],
             "error": round(error, 3),
         }
-    return [as_text(cells.get(column)) for column in CSV_COLUMNS]
+    return [as_text(cells.get(column)) for column in CSV_COLUMNS + more]
 
 
-def csv_lines(pages: Iterable[Iterable[dict[str, Any]]]) -> Iterator[str]:
+def csv_lines(pages: Iterable[Iterable[dict[str, Any]]], more: tuple[str, ...] = ()) -> Iterator[str]:
     """The header, and then the rows of each page of events."""
-    yield ",".join(CSV_COLUMNS) + "\r\n"
+    yield ",".join(CSV_COLUMNS + more) + "\r\n"
     for events in pages:
-        csv.writer(text := io.StringIO()).writerows(map(csv_row, events))
+        csv.writer(text := io.StringIO()).writerows(csv_row(event, more) for event in events)
         yield text.getvalue()
 
 

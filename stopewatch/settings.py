@@ -13,6 +13,7 @@ Positive = Annotated[float, Field(gt=0, strict=True)]
 Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
 Speed = Annotated[float, Field(ge=100, le=15000, strict=True)]
+Likelihood = Literal["edt", "l2"]
 Side = Annotated[int, Field(ge=3, strict=True)]
 Factor = Annotated[float, Field(ge=0.5, le=2, strict=True)]
 Shape = Literal["spherical", "exponential", "gaussian"]
@@ -125,6 +126,12 @@ class PickSettings(Strict):
     sigma: float = Field(default=0.001, ge=1e-7, le=10)
     minimum: int = Field(default=6, ge=5)
     station_terms: str | None = None
+
+
+class LocationSettings(Strict):
+    likelihood: Likelihood = "edt"
+    model_error: float = Field(default=0.01, ge=0, le=0.5)
+    angle_sigma: float = Field(default=10.0, ge=0.1, le=45)
 
 
 class EnsembleSettings(Strict):
@@ -271,6 +278,7 @@ class Settings(Strict):
     prior: PriorSettings = PriorSettings()
     forecast: ForecastSettings = ForecastSettings()
     picks: PickSettings = PickSettings()
+    location: LocationSettings = LocationSettings()
     ensemble: EnsembleSettings = EnsembleSettings()
     filter: FilterSettings = FilterSettings()
     alerts: AlertSettings = AlertSettings()

@@ -57,6 +57,7 @@ class Site:
     domains: Domains
     path: Path  # of the site file
     workings: Path | None = None  # a DXF file, read only to be drawn
+    reference: str | None = None  # the amendment that last replaced the reference model
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:

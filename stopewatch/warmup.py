@@ -10,6 +10,7 @@ from stopewatch.detection.spheres import Sphere
 from stopewatch.enkf.filter import Filter
 from stopewatch.events import Event
 from stopewatch.observation import observe
+from stopewatch.probability.octree import Options, locate_fully
 from stopewatch.simulation import Simulator, write_example_site
 from stopewatch.site import load_site
 from stopewatch.traveltime.tables import Tables
@@ -23,7 +24,9 @@ def warm_up(*, with_filter: bool) -> None:
         )
     simulator, tables = Simulator(site, events_per_hour=1), Tables.build(site.layout, site.velocity)
     observations = [observe(Event.model_validate(simulator.next().event), tables) for _ in range(4)]
-    if with_filter:
+    if not with_filter:
+        locate_fully(Event.model_validate(simulator.next().event), tables, Options())
+    else:
         enkf = Filter(site)
         enkf.step(observations, [np.inf] * len(observations))
         window = Window(enkf.state.watch.history)

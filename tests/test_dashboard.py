@@ -267,6 +267,20 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
     expect(page.locator("img, u, [href=x]")).to_have_count(0)
 
 
+def test_an_events_full_probability_is_asked_for_and_drawn(page, mine, tmp_path):
+    learn(mine)
+    mine.push(events := take(mine.simulator, 1))
+    page.goto(f"/#tab=events&event={events[0]['id']}")
+    page.get_by_role("button", name="Find the full probability").click()
+    expect(page.locator("#cloud")).to_contain_text("The dots are the full probability", timeout=60_000)
+    page.wait_for_function("() => document.getElementById('ellipsoid').data?.length === 2")
+    drawn = page.evaluate("() => document.getElementById('ellipsoid').data[1].z")
+    centre = mine.get(f"/v1/events/{events[0]['id']}")["location"]["z"]
+    scatter = np.array(mine.get(f"/v1/probability/{events[0]['id']}")["scatter"])
+    assert drawn == pytest.approx(scatter[:, 2] - centre)
+    page.screenshot(path=tmp_path / "cloud.png")
+
+
 def test_the_documentation_of_the_api_draws(page):
     page.goto("/docs")
     expect(page.locator(".opblock-summary-path", has_text="/v1/workings")).to_be_visible()

@@ -24,7 +24,7 @@ from stopewatch.enkf.filter import Filter, State
 from stopewatch.errors import StopewatchError
 from stopewatch.observation import Observation
 from stopewatch.packing import pack
-from stopewatch.record import amendments, events, journal, rays
+from stopewatch.record import amendments, densities, events, journal, rays
 from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat
@@ -38,6 +38,7 @@ from workers.broker import Broker
 from workers.fanout import Fanout
 from workers.feeder import Feeder, Ticket
 from workers.generations import TableMaker
+from workers.prober import Prober
 
 log = logging.getLogger(__name__)
 FATAL = 2  # the exit status for what a restart cannot cure
@@ -56,6 +57,7 @@ class Assimilator:
         self._owner = f"{get_fact(folder.db, 'instance')}:{folder.path.stat().st_ino}"
         self._arrays = ArrayCache(folder.arrays, broker)
         self._board = JobBoard(broker, self._arrays, self._owner)
+        self._prober = Prober(folder, self._board)
         self._assemble(amendments.site_at(folder.db, site, journal.last_version(folder.db)))
         self._starting: str | None = "compiling the kernels"
         self._stopping = False
@@ -106,6 +108,7 @@ class Assimilator:
             if self._unsaved > _REPLAY_SECONDS:
                 self._checkpoint()
             self._tend_tables()
+            self._prober.tend(self._filter, self._tables.current.name)
         self._checkpoint()
         self._leave(0)
 
@@ -202,14 +205,16 @@ class Assimilator:
                 self._set_aside(tickets[0], f"its analysis was refused: {error}")
             return
 
-        version = self._filter.state.version
+        version, site = self._filter.state.version, self._filter.site
         with self._folder.writing() as db:
             journal.log_step(
                 db, version, [(ticket.event.seq, ticket.generation) for ticket in tickets], inputs
             )
             for ticket, result in zip(tickets, results, strict=True):
                 events.settle(db, ticket.event, result, version)
-                rays.keep(db, ticket.event.seq, _located(ticket).rays, self._site.layout.grid)
+                if densities.is_doubtful(result, site.range):
+                    densities.ask(db, ticket.event.seq, site.settings.location.likelihood, by_hand=False)
+                rays.keep(db, ticket.event.seq, _located(ticket).rays, site.layout.grid)
             self._publisher.publish(db, self._filter, results, time.time())
         self._feeder.done(len(tickets))
         self._alone = max(self._alone - 1, 0)

@@ -93,9 +93,13 @@ class JobBoard:
         if (job := self._open.get(reply.job)) is None:
             return  # a second copy's answer, or one for an assimilator that has gone
         if reply.missing:
-            for name in reply.missing:
-                self._arrays.share(name)
-            self._enqueue(reply.job, job)
+            try:
+                for name in reply.missing:
+                    self._arrays.share(name)
+            except FileNotFoundError:  # the job has outlived its generation of tables
+                self._open.pop(reply.job).future.cancel()
+            else:
+                self._enqueue(reply.job, job)
             return
         del self._open[reply.job]
         if reply.value is None:

@@ -13,6 +13,8 @@ from stopewatch.events import Event
 from stopewatch.grid import Array
 from stopewatch.observation import Observation, observe
 from stopewatch.packing import pack
+from stopewatch.probability.octree import Options, locate_fully
+from stopewatch.probability.report import describe
 from stopewatch.site import Layout
 from stopewatch.traveltime.members import MemberChunk, solve_chunk
 from stopewatch.traveltime.tables import Tables, solve_table
@@ -42,6 +44,7 @@ class Jobs:
         work: dict[str, Callable[..., object]] = {
             "locate": self._locate,
             "table": self._table,
+            "density": self._density,
             "members": self._members,
         }
         try:
@@ -69,6 +72,11 @@ class Jobs:
                 log.exception("could not locate an event", extra={"event_id": event_id})
                 observations.append(Observation(event_id, [], f"locating it failed ({type(error).__name__})"))
         return observations
+
+    def _density(self, recipe: str, body: str, options: dict[str, Any]) -> dict[str, Any]:
+        tables = self._tables(recipe)
+        found = locate_fully(Event.model_validate_json(body), tables, Options(**options))
+        return {"reason": found} if isinstance(found, str) else describe(found, tables.layout.grid)
 
     def _table(self, velocity: str, spacing: float, point: list[float]) -> Array:
         return solve_table(self._arrays.load(Array, velocity), spacing, np.array(point))

@@ -13,17 +13,25 @@ from service.api.context import Context, Service
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.alerts.system import free_megabytes
-from stopewatch.amendments import KINDS, DeclareSolid, PlaceSensor, RetireSensor, Unfit, nodes_of
+from stopewatch.amendments import (
+    KINDS,
+    DeclareSolid,
+    PlaceSensor,
+    ReplaceReference,
+    RetireSensor,
+    Unfit,
+    nodes_of,
+)
 from stopewatch.record import amendments
 from stopewatch.record.events import Conflict
 
 router = APIRouter(prefix="/v1/amendments", tags=["amendments"])
-BODIES = (PlaceSensor, RetireSensor, DeclareSolid)
+BODIES = (PlaceSensor, RetireSensor, DeclareSolid, ReplaceReference)
 _KEY: TypeAdapter[int] = TypeAdapter(Annotated[int, Field(ge=0, lt=2**63)])
 
 
 class Declared(BaseModel):
-    amendment: dict[str, Any] = Field(description="As it was posted, less any triangles.")
+    amendment: dict[str, Any] = Field(description="As it was posted, less any triangles or model.")
     state: Literal["waiting", "in_force"]
     model_version: int | None = Field(description="The first that has it.")
     received: str
@@ -66,7 +74,7 @@ def _existing(service: Context, amendment_id: str) -> Any:
 async def declare_amendment(
     request: Request, service: Service, token: Annotated[str | None, needs("operate")]
 ) -> Any:
-    """Add, resurvey or retire a sensor, or declare a void or fill. The answer comes once it is on the disk.
+    """Add, resurvey or retire a sensor, declare a void or fill, or replace the reference model.
 
     It comes into force before the first event dated at or after its time. The same amendment again changes
     nothing.

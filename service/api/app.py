@@ -21,6 +21,7 @@ from service.api import (
     files,
     metrics,
     model,
+    probability,
     problems,
     status,
 )
@@ -76,7 +77,19 @@ def create_app(context: Context) -> FastAPI:
     app.state.context = context
     app.add_middleware(_SafeHeaders)
     problems.install(app)
-    for module in (events, files, model, alerts, status, amendments, exports, fdsn, dashboard, metrics):
+    for module in (
+        events,
+        files,
+        probability,
+        model,
+        alerts,
+        status,
+        amendments,
+        exports,
+        fdsn,
+        dashboard,
+        metrics,
+    ):
         app.include_router(module.router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 

@@ -6,6 +6,7 @@ import uuid
 from argparse import Namespace
 from typing import Any
 from urllib.parse import quote
+from zipfile import BadZipFile
 
 from service.client import Client
 from service.logs import printable
@@ -22,7 +23,7 @@ def _show(declared: dict[str, Any]) -> None:
     words = [
         body["id"],
         body["kind"],
-        body.get("sensor") or body["name"],
+        body.get("sensor") or body.get("name", "-"),
         body.get("time", "-"),
         declared["state"],
     ]
@@ -59,6 +60,19 @@ def solid(args: Namespace) -> int:
     else:
         shape = {"box": {"min": args.box[:3], "max": args.box[3:]}}
     return _declare(args, "solid", name=args.name, vp=args.vp, vs=args.vs, **shape)
+
+
+def reference(args: Namespace) -> int:
+    import numpy as np
+
+    from stopewatch.new_reference import encode
+
+    try:
+        with np.load(args.model) as model:
+            text = encode(model["vp"], model["vs"])
+    except (ValueError, KeyError, TypeError, EOFError, BadZipFile):
+        raise StopewatchError(f"{args.model} is not an npz file with the arrays vp and vs") from None
+    return _declare(args, "reference", model=text)
 
 
 def list_amendments(args: Namespace) -> int:

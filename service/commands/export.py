@@ -35,7 +35,7 @@ def _open(args: Namespace, *endings: str) -> tuple[Context, str]:
     return Context(site, folder, exposed=False), ending
 
 
-def _moment(args: Namespace, name: str) -> datetime | None:
+def moment(args: Namespace, name: str) -> datetime | None:
     try:
         return TypeAdapter(Time | None).validate_python(getattr(args, name))
     except ValidationError as error:
@@ -56,7 +56,7 @@ def _write(path: Path, parts: Iterable[bytes]) -> None:
 
 def model(args: Namespace) -> int:
     service, ending = _open(args, *grids.FORMATS, "pvd", "hdr")
-    site, out, at = service.site, args.out, seconds(_moment(args, "at"))
+    site, out, at = service.site, args.out, seconds(moment(args, "at"))
     with service.folder.reading() as db:
         if not (newest := models.find(db, at)):
             raise StopewatchError(f"{args.data} holds no model" + (" as old as --at" if at else " yet"))
@@ -76,7 +76,7 @@ def model(args: Namespace) -> int:
 
 def events(args: Namespace) -> int:
     service, ending = _open(args, "csv", "xml")
-    query = Query(start=seconds(_moment(args, "start")), end=seconds(_moment(args, "end")))
+    query = Query(start=seconds(moment(args, "start")), end=seconds(moment(args, "end")))
     if ending == "csv":
         _write(args.out, (lines.encode() for lines in csv_lines(every_event(service, query))))
     else:
@@ -87,6 +87,6 @@ def events(args: Namespace) -> int:
 def report(args: Namespace) -> int:
     service, _ = _open(args, "html")
     _write(
-        args.out, [shift_report(service, _moment(args, "start"), _moment(args, "end"), time.time()).encode()]
+        args.out, [shift_report(service, moment(args, "start"), moment(args, "end"), time.time()).encode()]
     )
     return 0

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,29 @@ from stopewatch.enkf.screening import OUTLIER
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time, kind_of
 from stopewatch.exports import csv_lines
+from stopewatch.grid import Grid
 from stopewatch.location import MAD_TO_SIGMA
-from stopewatch.observation import Observation, observe
+from stopewatch.observation import Hypocentre, Observation, observe
+from stopewatch.probability.octree import Density, Options, locate_fully
+from stopewatch.probability.report import describe, hyp_block
 from stopewatch.record.folder import write_whole
 from stopewatch.results import rms, to_location
 from stopewatch.site import load_site
 from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 
+_FULL_COLUMNS = (
+    *(f"expected_{axis}" for axis in "xyz"),
+    *(f"{axis}_{confidence}" for confidence in (68, 90) for axis in ("major", "middle", "minor")),
+    "volume",
+    "flags",
+)
+
 
 def locate(args: Namespace) -> int:
+    as_hyp, release = args.out.suffix.lower() == ".hyp", version("stopewatch")
+    if as_hyp and args.method != "octree":
+        raise StopewatchError("--out: a .hyp file needs --method octree")
     site = load_site(args.site)
     rules, paths = Rules.of(site).spelled(spelling_in(args)), list(expanded(args.files))
     if not args.out.parent.is_dir():
@@ -34,21 +48,32 @@ def locate(args: Namespace) -> int:
     # Held as text, which is a tenth of their size as objects. A bad file is found before the long work.
     bodies = [event.model_dump_json() for path in paths for event in events_in(path, rules)]
     progress(f"solving travel times for {len(site.layout.sensor_ids)} sensors")
-    tables, rows = Tables.build(site.layout, site.velocity), []
+    tables, rows, blocks = Tables.build(site.layout, site.velocity), [], []
+    options = Options(**site.settings.location.model_dump())
     for count, body in enumerate(bodies):
         if count % 100 == 0:
             progress(f"{count} of {len(bodies)} events")
-        rows.append(_row(Event.model_validate_json(body), tables))
-    write_whole(args.out, *(lines.encode() for lines in csv_lines([rows])), durable=False)
+        event = Event.model_validate_json(body)
+        if args.method == "quick" or event.source:
+            observation = observe(event, tables)
+            rows.append(_fit(observation, tables) | catalogue_row(event, observation, site.layout.grid))
+            continue
+        found = locate_fully(event, tables, options)
+        rows.append(_full_row(event, found, site.layout.grid))
+        if as_hyp and isinstance(found, Density):
+            blocks.append(hyp_block(event, found, site.layout, release))
+    lines = blocks if as_hyp else csv_lines([rows], _FULL_COLUMNS if args.method == "octree" else ())
+    write_whole(args.out, *(line.encode() for line in lines), durable=False)
     located = sum(row["status"] == "located" for row in rows)
     tell(f"{args.out}: {located} of {len(rows)} events located")
+    if as_hyp and len(blocks) < len(rows):
+        tell(f"{len(rows) - len(blocks)} surveyed blasts or events with too few picks are not in the file")
     return 0
 
 
-def _row(event: Event, tables: Tables) -> dict[str, Any]:
-    observation = observe(event, tables)
-    location = to_location(observation.hypocentre, tables.layout.grid)
-    return _fit(observation, tables) | {
+def catalogue_row(event: Event, observation: Observation, grid: Grid) -> dict[str, Any]:
+    location = to_location(observation.hypocentre, grid)
+    return {
         "id": event.id,
         "status": "rejected" if observation.reason else "located",
         "reason": observation.reason,
@@ -57,6 +82,19 @@ def _row(event: Event, tables: Tables) -> dict[str, Any]:
         "magnitude": event.magnitude,
         "energy": event.energy,
     }
+
+
+def _full_row(event: Event, found: Density | str, grid: Grid) -> dict[str, Any]:
+    if isinstance(found, str):
+        return catalogue_row(event, Observation(event.id, [], found), grid)
+    reason = "the picks do not fit one source" if "poor_fit" in found.flags else None
+    source, facts = Hypocentre(found.best, found.time, found.covariance), describe(found, grid)
+    lengths = [round(length, 3) for shape in facts["ellipsoids"] for length in shape["half_lengths"]]
+    cells = [*facts["expectation"], *lengths, round(found.volume, 3), " ".join(found.flags)]
+    used = np.abs(found.residual) <= OUTLIER * found.sigma
+    fit = {"picks_used": int(used.sum()), "rms": round(rms(found.residual[used]), 7) if used.any() else None}
+    row = catalogue_row(event, Observation(event.id, [], reason, source), grid)
+    return row | fit | dict(zip(_FULL_COLUMNS, cells, strict=True))
 
 
 def _fit(observation: Observation, tables: Tables) -> dict[str, Any]:

@@ -1,11 +1,15 @@
 """The filter's state, carried over to an amended site. What was learnt elsewhere is left as it is."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, ndimage
 
 from stopewatch.detection.evidence import IGNORED
+from stopewatch.detection.watch import Watch
 from stopewatch.enkf import random_fields
-from stopewatch.enkf.ensemble import CHANGE, STATIC, station_std
+from stopewatch.enkf.baseline import Baseline
+from stopewatch.enkf.ensemble import CHANGE, LEVELS, STATIC, prior, station_std
 from stopewatch.enkf.filter import State
 from stopewatch.grid import Array
 from stopewatch.site import Site
@@ -18,8 +22,25 @@ def carry_over(state: State, old: Site, new: Site) -> None:
     """A step of its own, which depends only on the state and the two sites, and so replays exactly."""
     state.version += 1
     _carry_sensors(state, old, new)
-    if not np.array_equal(old.velocity, new.velocity):
-        _carry_rock(state, old, new, np.random.default_rng([new.settings.ensemble.seed, state.version]))
+    rng = np.random.default_rng([new.settings.ensemble.seed, state.version])
+    if old.reference != new.reference:
+        _start_over(state, new, rng)
+    elif not np.array_equal(old.velocity, new.velocity):
+        _carry_rock(state, old, new, rng)
+
+
+def _start_over(state: State, site: Site, rng: np.random.Generator) -> None:
+    """The model becomes the new reference, with the prior's doubt. Standing alerts keep their change.
+
+    As on the first day, nothing has been seen yet, so what the reference has wrong is learnt as structure.
+    """
+    old, fresh, watch = state.ensemble, prior(site, rng), state.watch
+    fresh.rock.mean[:] = -old.rock.mean[CHANGE], old.rock.mean[CHANGE]
+    fresh.rock.deviations[CHANGE] = old.rock.deviations[CHANGE]
+    fresh.terms[LEVELS:] = old.terms[LEVELS:]
+    state.ensemble, state.baseline = fresh, Baseline.of(fresh.rock)
+    state.watch = replace(Watch.start(site), faults=watch.faults, excused=watch.excused)
+    state.scales.forget_prior(site.settings.filter.learn_scales)
 
 
 def _carry_sensors(state: State, old: Site, new: Site) -> None:

@@ -37,6 +37,10 @@ class Scales:
     def prior(self) -> float:
         return float(np.exp(self.logs[2] / 2))
 
+    def forget_prior(self, learning: bool) -> None:
+        if learning:
+            self.logs[2] = self.information[2, :] = self.information[:, 2] = self.events = 0
+
     def caution(self) -> Array:
         """Factors on the three variances that cover two standard errors of what has been learnt."""
         return np.exp(2 * np.sqrt(np.diag(np.linalg.inv(self.information + np.diag(_START)))))

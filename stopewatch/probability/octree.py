@@ -10,12 +10,12 @@ from stopewatch.events import Event, first_arrival
 from stopewatch.grid import Array
 from stopewatch.observation import measurements, usable_picks
 from stopewatch.probability import kernels
+from stopewatch.settings import Likelihood
 from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 
-Likelihood = Literal["edt", "l2"]
 Flag = Literal["on_boundary", "several_modes", "not_converged", "poor_fit"]
-_FIRST_CELLS, _CELLS, _SCATTER = 200, 3500, 500
+_FIRST_CELLS, _CELLS, _SCATTER = 200, 3500, 400
 _MODE_DEPTH, _MODE_SHARE = (
     4.0,
     0.05,
@@ -31,6 +31,7 @@ class Options:
     angle_sigma: float = 10.0  # degrees
     delays: list[float] | None = None  # station terms, by table
     barred: list[int] | None = None
+    scales: list[float] | None = None  # on the errors of P and of S picks
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Problem:
         picks, which, zero = picks[sound], which[sound], first_arrival(event) or 0
         chosen = [event.picks[n] for n in picks]
         times, sigmas = measurements(event, layout, picks, which)
+        if options.scales:
+            sigmas *= np.array(options.scales)[which % 2]
         if options.delays:
             times -= np.array(options.delays)[which]
         azimuth, dip = np.radians([[pick.azimuth or 0, pick.dip or 0] for pick in chosen]).reshape(-1, 2).T
@@ -81,6 +84,8 @@ class Problem:
 
 def locate_fully(event: Event, tables: Tables, options: Options) -> Density | str:
     """The density over the whole grid, or why there is none."""
+    if event.source:
+        return "it is a surveyed blast, whose place is known"
     problem, extent = Problem.of(event, tables, options), tables.layout.grid.extent
     which, times, variances, _, angles = problem.data
     if len(which) < 2 or len(which) + 2 * np.count_nonzero(angles) < 4:

@@ -8,7 +8,8 @@ from typing import Any
 from stopewatch.amendments import (
     KINDS,
     Amendment,
-    DeclareSolid,
+    PlaceSensor,
+    RetireSensor,
     Unfit,
     amended,
     check_sensor,
@@ -24,13 +25,14 @@ from stopewatch.record.events import Conflict
 from stopewatch.record.folder import Database
 from stopewatch.site import Site
 
+_BULK = {"triangles", "model"}
 _BRIEF = "number, id, subject, time, body, digest, received, declared_by, version"
 
 
 def _parse(row: Row, *, whole: bool = False) -> Amendment:
     body = json.loads(row["body"])
-    if whole and row["triangles"]:
-        body["triangles"] = json.loads(row["triangles"])
+    if whole:
+        body |= json.loads(row["bulk"])
     return KINDS[body["kind"]].model_validate(body)
 
 
@@ -60,21 +62,20 @@ def declare(db: Database, site: Site, amendment: Amendment, who: str | None, now
         if old["digest"] != digest:
             raise Conflict(f"the amendment {amendment.id!r} is already stored with other content")
         return
-    if not isinstance(amendment, DeclareSolid):
+    if isinstance(amendment, PlaceSensor | RetireSensor):
         check_sensor(amendment, site, [_parse(row) for row in page(db, 0, -1)])
-    triangles = getattr(amendment, "triangles", None)
     db.execute(
-        "INSERT INTO amendments (id, subject, time, body, digest, received, declared_by, triangles) "
+        "INSERT INTO amendments (id, subject, time, body, digest, received, declared_by, bulk) "
         "VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
         (
             amendment.id,
             subject_of(amendment),
             amendment.time and amendment.time.timestamp(),
-            amendment.model_dump_json(exclude={"triangles"}, exclude_none=True),
+            amendment.model_dump_json(exclude=_BULK, exclude_none=True),
             digest,
             now,
             who,
-            triangles and json.dumps(triangles),
+            amendment.model_dump_json(include=_BULK),
         ),
     )
 
@@ -138,12 +139,12 @@ def check_all(db: Database, site: Site) -> set[str]:
             raise SiteError(
                 f"{site.path} does not fit the amendment of {row['subject']}: {error.args[0]}"
             ) from None
-        sensors |= set() if isinstance(amendment, DeclareSolid) else {amendment.sensor}
+        sensors |= {amendment.sensor} if isinstance(amendment, PlaceSensor | RetireSensor) else set()
     return sensors
 
 
 def copy(source: Database, target: Database) -> None:
     """Every amendment, waiting again."""
-    columns = "number, id, subject, time, body, digest, received, declared_by, triangles"
+    columns = "number, id, subject, time, body, digest, received, declared_by, bulk"
     rows = source.execute(f"SELECT {columns} FROM amendments")
     target.executemany(f"INSERT INTO amendments ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)

@@ -68,11 +68,11 @@ CREATE TABLE amendments (
     id TEXT NOT NULL UNIQUE,
     subject TEXT NOT NULL,
     time REAL,
-    body TEXT NOT NULL,                  -- less its triangles
+    body TEXT NOT NULL,                  -- less its bulk
     digest TEXT NOT NULL,
     received REAL NOT NULL,
     declared_by TEXT,
-    triangles TEXT,
+    bulk TEXT NOT NULL,                  -- its triangles, or its model
     version INTEGER,                     -- a step of the filter that has no events
     seq INTEGER,                         -- of the newest revision then
     nodes BLOB
@@ -145,3 +145,7 @@ CREATE TABLE tokens (
     created REAL NOT NULL,
     revoked REAL
 ) WITHOUT ROWID;
+
+-- The full location probability of a revision. `result` is null while it waits.
+CREATE TABLE densities (seq INTEGER PRIMARY KEY, likelihood TEXT NOT NULL, by_hand INTEGER NOT NULL, result TEXT);
+CREATE INDEX densities_waiting ON densities (by_hand DESC, seq) WHERE result IS NULL;

@@ -32,7 +32,7 @@ _CHECKER = 0.05
 
 @dataclass(frozen=True)
 class TradeOff:
-    """For each of STRENGTHS: the model's norm, and the misfits of the fitted and the held-out picks, in seconds."""
+    """For each of STRENGTHS: the model's norm, and the fitted and held-out picks' misfits in seconds."""
 
     norm: Array
     fitted: Array
@@ -67,7 +67,8 @@ def invert(
         weights = _robust_weights(system)
         misfits.append(_misfit(Refit(system, weights)(system.residual), weights))
         progress(
-            f"iteration {iteration} of {iterations}: {len(system.starts)} events, misfit {misfits[-1] * 1e3:.3f} ms"
+            f"iteration {iteration} of {iterations}: {len(system.starts)} "
+            f"events, misfit {misfits[-1] * 1e3:.3f} ms"
         )
         if iteration == iterations:
             break

@@ -6,8 +6,8 @@ eliminated. With B the weighting and that removal, and G the sensitivities,
 
     m = C G^T B^T a,    (B G C G^T B^T + strength I) a = B d
 
-is solved in one Krylov space of the data, which is the same for every strength. A step costs two products with
-G for each of its vectors, and the model's size hardly matters.
+is solved in one Krylov space of the data, which is the same for every strength. A step costs two products
+with G for each of its vectors, and the model's size hardly matters.
 """
 
 from dataclasses import dataclass
@@ -112,6 +112,8 @@ class Solutions:
         while size < _VECTORS:
             before = np.linalg.norm(vector)
             for _ in range(2):
+                # Rounding would grow a part that the sources can absorb, and the model would answer to it.
+                vector = self._root * refit(vector / np.maximum(self._root, 1e-300))
                 vector = vector - basis[:size].T @ (basis[:size] @ vector)
             if np.linalg.norm(vector) <= 1e-5 * before:
                 break

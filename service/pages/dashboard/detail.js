@@ -2,6 +2,7 @@
 
 import { choose } from "./address.js";
 import { centreOn } from "./alerts.js";
+import { post } from "./api.js";
 import { axis, columns, literal, plot, scene } from "./charts.js";
 import { badge, byId, fact, html, ink, show, table } from "./dom.js";
 import { fixed, milliseconds, place, pointOf, stamp, words } from "./format.js";
@@ -45,16 +46,21 @@ export function ellipsoid(covariance) {
   );
 }
 
-function drawEllipsoid({ id, location }) {
+function drawEllipsoid({ id, location }, { scatter }) {
   const rings = ellipsoid(location.covariance).map(columns);
   const [x, y, z] = [..."xyz"].map((name) => rings.map((ring) => ring[name]));
   const colorscale = [0, 1].map((end) => [end, ink("accent")]);
   const shell = { type: "surface", x, y, z, colorscale, showscale: false, hoverinfo: "skip" };
   shell.lighting = { ambient: 0.55, diffuse: 0.7 };
   const camera = { eye: { x: 1.4, y: -2.1, z: 0.9 }, center: { x: 0, y: 0, z: -0.2 } };
+  const centre = pointOf(location);
+  const offsets = columns((scatter ?? []).map((point) => point.map((value, n) => value - centre[n])));
+  const marker = { size: 1.8, color: ink("text") };
+  const cloud = { type: "scatter3d", mode: "markers", name: "Probability", ...offsets, marker, hoverinfo: "skip" };
+  const traces = scatter ? [{ ...shell, opacity: 0.25 }, cloud] : [shell];
   plot(
     byId("ellipsoid"),
-    location.covariance[0][0] ? [shell] : [],
+    location.covariance[0][0] ? traces : [],
     { scene: scene({ camera }), margin: BARE },
     id,
   );
@@ -134,7 +140,28 @@ function facts({ location, time, picks_used: used, picks_given: given, initial_r
   );
 }
 
-export function drawDetail({ event, rays, missing }) {
+/** What is known of the full probability, or a button that asks for it. */
+function aboutCloud(event, cloud) {
+  if (!event.location?.covariance[0][0]) return null;
+  const say = (text) => html("p", { id: "cloud" }, text);
+  if (cloud.status === "pending") return say("Finding the full probability…");
+  if (cloud.status === "failed") return say(`No full probability: ${cloud.reason}.`);
+  if (cloud.status === "done") {
+    const doubts = cloud.flags.map((flag) => ` ${words(flag)}.`).join("");
+    return say(`The dots are the full probability, highest at ${place(cloud.best)}.${doubts}`);
+  }
+  async function ask({ target }) {
+    try {
+      Object.assign(cloud, await post(`probability/${encodeURIComponent(event.id)}`, {}));
+      choose({});
+    } catch (error) {
+      target.replaceWith(`${words(error.message)}.`);
+    }
+  }
+  return say(html("button", { onclick: ask }, "Find the full probability"));
+}
+
+export function drawDetail({ event, rays, cloud, missing }) {
   const location = event?.location;
   const heading = html(
     "div",
@@ -149,6 +176,7 @@ export function drawDetail({ event, rays, missing }) {
     heading,
     reason && html("p", { class: "error" }, `${words(reason)}.`),
     event && facts(event),
+    event && aboutCloud(event, cloud),
   );
   const picks = (event?.picks ?? []).map((pick) => {
     const sensor = live.sensors.find(({ id }) => id === pick.sensor);
@@ -166,6 +194,6 @@ export function drawDetail({ event, rays, missing }) {
   byId("event-charts").hidden = !location;
   if (!location) return;
   drawRays(event, rays);
-  drawEllipsoid(event);
+  drawEllipsoid(event, cloud);
   drawResiduals(event.id, picks);
 }

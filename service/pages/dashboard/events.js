@@ -31,14 +31,16 @@ export const key = () => [
   view.search,
   view.status,
   view.event,
+  shown?.detail?.cloud?.status === "pending" && live.status.time,
   limit,
 ];
 
 async function loadDetail(id) {
   const path = encodeURIComponent(id);
   try {
-    const [event, rays] = await Promise.all([get(`events/${path}`), get(`rays/${path}`), loadPlotly()]);
-    return { event, rays: rays.items };
+    const parts = ["events", "rays", "probability"].map((route) => get(`${route}/${path}`));
+    const [event, rays, cloud] = await Promise.all([...parts, loadPlotly()]);
+    return { event, rays: rays.items, cloud };
   } catch (error) {
     if (error instanceof Refusal && error.status === 404) return { missing: id };
     throw error;
