@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from service.arguments import Parser, command, site, within
+from service.file_arguments import pick_files
 
 _COORDINATE, _SPEED = within(float, -1e9, 1e9), within(float, 100, 15000)
 
@@ -23,7 +24,7 @@ def add_set_up(commands: Any) -> None:
     calibrate = command(
         commands, "calibrate", "set_up.calibrate", "Fit Vp, Vs and station terms to surveyed blasts.", site
     )
-    calibrate.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    pick_files(calibrate)
     calibrate.add_argument("--out", type=Path, metavar="F.csv", help="write the station terms")
 
 

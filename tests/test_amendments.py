@@ -12,10 +12,11 @@ from stopewatch.enkf.filter import Filter
 from stopewatch.events import format_time
 from stopewatch.observation import observe
 from stopewatch.record import amendments
+from stopewatch.record.backup import backup, restore
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Change, Simulator
 from stopewatch.traveltime.tables import Tables
-from tests.mines import take
+from tests.mines import small_site, take
 
 BOX = {"min": [2165.0, 5125.0, -1255.0], "max": [2245.0, 5185.0, -1175.0]}
 
@@ -82,6 +83,26 @@ def test_a_stope_does_not_end_an_older_change_beside_it(site):
     mine.enkf.state.tracker.follow(mine.enkf.state.ensemble.rock, mine.enkf.model.change_std, site, 0)
     assert mine.enkf.state.tracker.tracks == [track]
     assert track.change == pytest.approx(before, abs=0.01)
+
+
+def test_a_crash_before_the_checkpoint_replays_the_amendment(tmp_path):
+    """The same record gives the same model from the checkpoint after the amendment, and from none."""
+    path = small_site(tmp_path)
+    simulator = Simulator(load_site(path), 3)
+    with Service(path, tmp_path / "data", "--workers", 1) as running:
+        db = running.wait() and DataFolder(running.data).db
+        db.execute("CREATE TRIGGER keep BEFORE DELETE ON replay BEGIN SELECT RAISE(IGNORE); END")
+        running.push(take(simulator, 15))
+        sensor = {"id": "n", "kind": "add_sensor", "sensor": "N", "x": 2300, "y": 5100, "z": -1200}
+        for body in (sensor, stope(simulator.time).model_dump(mode="json")):
+            running.http.post("/v1/amendments", json=body).raise_for_status()
+        running.push(take(simulator, 15))
+        before, tag = running.field("vp"), running.http.get("/v1/model/vp.npy").headers["etag"]
+        (running.data / "checkpoint.bin").unlink()
+        running.role("assimilator")[0].kill()
+        wait_for(lambda: running.http.get("/v1/model/vp.npy").headers["etag"] != tag, "the replayed model")
+        np.testing.assert_array_equal(running.field("vp"), before)
+        assert before[10, 8, 9] < 2500
 
 
 def test_picks_are_judged_by_the_mine_as_it_was_at_their_time(site):
@@ -168,7 +189,7 @@ def test_the_mine_changes_while_the_service_runs(service, tmp_path):
     wait_for(lambda: service.get("/v1/amendments")["items"][-1]["state"] == "in_force", "the stope")
     service.role("assimilator")[0].kill()
     service.drain()
-    assert amend("list").count("in_force") == 4
+    assert (listed := amend("list")).count("in_force") == 4
     assert service.alerts("velocity_change") == service.alerts("sensor_fault") == []
     assert vp_in_stope(service) == pytest.approx(1700, rel=0.2)
     sensors = {each["id"]: each for each in service.get("/v1/sensors")["items"]}
@@ -181,10 +202,10 @@ def test_the_mine_changes_while_the_service_runs(service, tmp_path):
 
     assert {("S02", "used"), ("S03", "used")} <= fates(waiting)
     assert {("A new", "used"), ("S02", "used"), ("S03", "retired_sensor")} <= fates(later[:10])
-    assert service.http.delete(f"/v1/amendments/{amend('list').split()[0]}").status_code == 409
+    assert service.http.delete(f"/v1/amendments/{listed.split()[0]}").status_code == 409
 
-    assert run("backup", "--data", service.data, "--out", tmp_path / "b.tar").returncode == 0
-    assert run("restore", tmp_path / "b.tar", "--data", tmp_path / "restored").returncode == 0
+    backup(DataFolder(service.data), tmp_path / "b.tar")
+    restore(tmp_path / "b.tar", tmp_path / "restored")
     with Service(service.site, tmp_path / "restored", "--workers", 1) as restored:
         np.testing.assert_array_equal(restored.wait().field("vp"), service.field("vp"))
     assert run("rebuild", service.site, "--data", service.data, "--out", tmp_path / "again").returncode == 0

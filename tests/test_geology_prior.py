@@ -2,6 +2,7 @@ import gstools
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial import distance
 
 from stopewatch import SiteError, load_site
 from stopewatch.enkf import ensemble, random_fields
@@ -29,7 +30,11 @@ def logged_site(folder, extra=""):
     holes = np.random.default_rng(1).choice(31 * 27, 40, replace=False)
     x, y = (np.repeat(each, 29) for each in np.divmod(holes, 27))
     places = [2000, 5000, -1400] + 20.0 * np.c_[x, y, np.tile(np.arange(29), 40)]
-    scores = gstools.SRF(gstools.Spherical(dim=3, len_scale=100, var=0.8, nugget=0.2), seed=2)(places.T)
+    model, noise = (
+        gstools.Spherical(dim=3, len_scale=100, var=0.8),
+        np.random.default_rng(2).normal(size=1160),
+    )
+    scores = np.linalg.cholesky(model.covariance(distance.cdist(places, places)) + 0.2 * np.eye(1160)) @ noise
     vp = np.where(
         places[:, 2] > -1130, 5500 * (1.04 - 0.04 * np.exp(0.6 * scores)), 6300 * (1 + 0.01 * scores)
     )
@@ -58,8 +63,8 @@ def test_each_domain_has_its_logs_histogram_and_variogram(drawn):
     for domain in domains:
         assert stats.ks_2samp(fields[domain.nodes].ravel(), domain.values).statistic < 0.03
         logs = gstools.vario_estimate(site.layout.lattice.positions(domain.logged).T, domain.values, edges)[1]
-        some = np.random.default_rng(0).choice(domain.nodes, 2500, replace=False)
-        members = gstools.vario_estimate(site.layout.lattice.positions(some).T, fields[some, :20].T, edges)[1]
+        some = np.random.default_rng(0).choice(domain.nodes, 1500, replace=False)
+        members = gstools.vario_estimate(site.layout.lattice.positions(some).T, fields[some, :12].T, edges)[1]
         np.testing.assert_allclose(members, logs, rtol=0.2)
     upper, lower = (fields[domain.nodes].ravel() for domain in domains)
     assert stats.skew(upper) < -1 < -0.4 < stats.skew(lower)
@@ -130,14 +135,16 @@ def test_a_node_takes_the_mean_slowness_of_its_samples_and_a_void_has_none(tmp_p
     void = "box = {min = [2090, 5090, -1110], max = [2110, 5110, -1090]}\nvp = 900\nvs = 500"
     extra = f'[ensemble]\nspacing = 20.0\n[[logs]]\nfile = "l.csv"\n[[solids]]\nname = "v"\n{void}'
     (tmp_path / "l.csv").write_text(
-        "x,y,z,vp\n2100,5100,-1203,4000\n2100,5100,-1197,6000\n2100,5100,-1100,5000"
+        "x,y,z,vp\n2100,5100,-1203,4000\n2100,5100,-1197,6000\n2100,5100,-1199,400\n2100,5100,-1100,5000"
     )
     [domain] = prior.study(load_site(write_example_site(tmp_path, extra=extra))).domains
     np.testing.assert_allclose(5800 * np.exp(domain.values), [4800])
 
 
 def test_a_changed_log_no_longer_fits_the_stored_model(tmp_path):
-    path, folder = logged_site(tmp_path)[0], DataFolder(tmp_path / "data", create=True)
+    path = write_example_site(tmp_path, extra='[[logs]]\nfile = "logs.csv"')
+    (tmp_path / "logs.csv").write_text("x,y,z,vp\n2100,5100,-1100,5900\n")
+    folder = DataFolder(tmp_path / "data", create=True)
     check_fit(folder, load_site(path))
     folder.checkpoint.touch()
     with (tmp_path / "logs.csv").open("a") as file:

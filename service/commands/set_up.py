@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from pydantic import ValidationError
 
 from service.logs import printable
-from stopewatch.errors import StopewatchError, cause_of, field_path
-from stopewatch.events import Event
+from stopewatch.errors import StopewatchError
 from stopewatch.geology.prior import FEWEST, Geology, study
-from stopewatch.sensors import read_sensors, read_text
+from stopewatch.sensors import read_sensors
 from stopewatch.site import Site, load_site, memory_needed
 from stopewatch.site_template import site_text
 from stopewatch.station_terms import write_terms
@@ -107,10 +105,14 @@ def _warnings(site: Site) -> Iterator[str]:
 
 
 def calibrate(args: Namespace) -> int:
+    from service.parsers.reading import Rules
+    from service.pick_files import events_in, expanded, spelling_in
     from stopewatch import calibration
 
     site = load_site(args.site)
-    found = calibration.calibrate(site, [event for path in args.files for event in _read_events(path)])
+    rules = Rules.of(site).spelled(spelling_in(args))
+    events = [event for path in expanded(args.files) for event in events_in(path, rules)]
+    found = calibration.calibrate(site, events)
     _say(f"{found.blasts} blasts with {found.picks} picks, of which {found.outliers} are outliers.")
     if found.unknown_sensors:
         _say(f"Picks of unknown sensors were left out: {', '.join(found.unknown_sensors[:20])}.")
@@ -130,19 +132,3 @@ def calibrate(args: Namespace) -> int:
         relative = Path(os.path.relpath(args.out.resolve(), args.site.parent.resolve())).as_posix()
         _say("", "[picks]", f"station_terms = {json.dumps(relative, ensure_ascii=False)}")
     return 0
-
-
-def _read_events(path: Path) -> list[Event]:
-    """JSON or JSON Lines, as they are posted."""
-    text = read_text(path)
-    try:
-        try:
-            value = json.loads(text)
-        except ValueError:
-            value = [json.loads(line) for line in text.splitlines() if line.strip()]
-        return [Event.model_validate(item) for item in (value if isinstance(value, list) else [value])]
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise StopewatchError(f"{path}: {field_path(first['loc'])}: {cause_of(first, Event)}") from None
-    except ValueError as error:
-        raise StopewatchError(f"{path} is not JSON or JSON Lines: {error}") from None

@@ -53,6 +53,9 @@ def _read_npz(path: Path, grid: Grid) -> dict[str, Array]:
     for name, field in fields.items():
         if field.shape != grid.shape:
             raise SiteError(f"{path}: {name} has the shape {field.shape}, and the grid {grid.shape}")
+        if name != "domain" and np.isnan(field).any():
+            node = tuple(np.argwhere(np.isnan(field))[0].tolist())
+            raise SiteError(f"{path}: {name} is nan at node {node}; it must be 50 to 15,000 m/s")
     return fields
 
 

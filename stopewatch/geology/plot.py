@@ -1,6 +1,7 @@
 """One figure of a site: its plan and sections, and each logged domain's histogram and variogram."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import matplotlib
@@ -84,5 +85,7 @@ def _variogram(axes: Any, domain: Domain) -> None:
         sizes = 10 + 60 * data.pairs[own] / data.pairs.max()
         axes.scatter(data.distance[own], data.value[own], sizes, f"C{direction}", label=f"logs{along}")
         axes.plot(data.distance[own], model[own], color=f"C{direction}", label=f"model{along}")
-    axes.set(title=str(domain.variogram), xlabel="lag (m)", ylabel="variogram of scores", xlim=0, ylim=0)
+    axes.set(
+        title=fill(str(domain.variogram), 60), xlabel="lag (m)", ylabel="variogram of scores", xlim=0, ylim=0
+    )
     axes.legend(loc="lower right", ncols=len(directions))

@@ -131,7 +131,8 @@ def _samples(site: Site, log: Log, index: Array, where: str) -> tuple[Array, Arr
         raise SiteError(
             f"{where}: its velocities are {middle:.2f} times the reference model's; check its unit"
         )
-    return nodes[kept], ratios
+    rock = np.abs(np.log(ratios)) <= _FARTHEST  # the others are cavities and skipped cycles
+    return nodes[kept][rock], ratios[rock]
 
 
 def _statistics(
