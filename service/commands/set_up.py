@@ -20,7 +20,7 @@ from stopewatch.station_terms import write_terms
 def init(args: Namespace) -> int:
     if args.out.exists():
         raise StopewatchError(f"{args.out} exists; name another with --out")
-    places, home = read_sensors(args.sensors)[1], args.out.parent.resolve()
+    places, home = read_sensors(args.sensors, z=args.z)[1], args.out.parent.resolve()
     name = (home.name or "mine") if args.out.stem == "site" else args.out.stem
     sensors = Path(os.path.relpath(args.sensors.resolve(), home)).as_posix()
     speeds = args.vp, args.vs or args.vp / 1.73
