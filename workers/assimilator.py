@@ -209,7 +209,7 @@ class Assimilator:
             )
             for ticket, result in zip(tickets, results, strict=True):
                 events.settle(db, ticket.event, result, version)
-                rays.keep(db, ticket.event.seq, _located(ticket).rays, self._site.layout.grid)
+                rays.keep(db, ticket.event.seq, _located(ticket).rays, self._filter.site.layout.grid)
             self._publisher.publish(db, self._filter, results, time.time())
         self._feeder.done(len(tickets))
         self._alone = max(self._alone - 1, 0)
