@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from service.client import Client
+from service.example_workings import write_example_workings
 from service.supervisor import own_command, spawn
 from stopewatch.errors import StopewatchError
 from stopewatch.simulation import DIRTY, Change, Simulator, write_example_site
 from stopewatch.site import load_site
 
 _BEFORE, _MOST_AFTER, _AT_ONCE = 450, 300, 6
+_QUIET, _PACE = 30, 1.0  # when watched: events shown before the change, and seconds from one to the next
 _ZONES = """
 [alerts]
 caution_action = "Tell the shift supervisor and the geotechnical engineer."
@@ -39,6 +41,8 @@ def demo(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="stopewatch-demo-") as name:
         site_file, port = write_example_site(Path(name), seed=3, extra=_ZONES), args.port or _free_port()
+        write_example_workings(Path(name) / "workings.dxf")
+        site_file.write_text('workings = "workings.dxf"\n' + site_file.read_text())
         command = own_command("serve", site_file, "--data", Path(name) / "data", "--port", port)
         service = spawn([*command, "--log-level", "error"])
         try:
@@ -68,18 +72,28 @@ def _say(text: str, *, passing: bool = False) -> None:
 
 def _run(service: subprocess.Popen[bytes], site_file: Path, url: str, then_exit: bool) -> None:
     _say(f"Starting the service on a simulated mine ({site_file}). The first start compiles its kernels.")
-    start = datetime.now(UTC) - timedelta(hours=24)
+    start = datetime.now(UTC) - timedelta(hours=24 if then_exit else 19)  # watched, it ends near the present
     simulator = Simulator(load_site(site_file), seed=3, time=start, dirt=DIRTY)
     _wait_until_ready(service, url)
     client = Client(url)
-    _say(f"Ready. API and its documentation: {url}/docs")
+    _say(f"Ready. Open the dashboard: {url}/")
+    _say(f"The API and its documentation: {url}/docs")
 
-    def stream(count: int) -> None:
-        client.send([simulator.next().event for _ in range(count)])
+    def stream(count: int, pace: float = 0.0) -> None:
+        """All at once, or for someone who watches, an event every `pace` seconds."""
+        events = [simulator.next().event for _ in range(count)]
+        if pace and not then_exit:
+            for event in events:
+                client.send([event])
+                time.sleep(pace)
+        else:
+            client.send(events)
         client.drain()
 
     for sent in range(30, _BEFORE + 1, 30):
-        stream(30)
+        if (last := sent > _BEFORE - _QUIET) and not then_exit:
+            _say(f"Replaying a quiet hour. In {_QUIET * _PACE:.0f} s the rock will change: watch {url}/")
+        stream(30, _PACE * last)
         _say(
             f"  learning the rock: {sent} of {_BEFORE} events, {len(_changes(client))} velocity alerts",
             passing=True,
@@ -91,15 +105,15 @@ def _run(service: subprocess.Popen[bytes], site_file: Path, url: str, then_exit:
     while not _changes(client):
         if sent >= _MOST_AFTER:
             raise StopewatchError(f"no alert came within {sent} events of the change")
-        stream(_AT_ONCE)
+        stream(_AT_ONCE, _PACE)
         sent += _AT_ONCE
         _say(f"  {sent} events since the change", passing=True)
     _say(f"ALERT after {sent} events: {_changes(client)[0]['message']}")
-    stream(90)
+    stream(90, _PACE / 3)
     _compare(change, _changes(client)[0])
     if then_exit:
         return
-    _say(f"Still serving at {url}, and sending events. Ctrl-C stops it.")
+    _say(f"Still serving at {url}/ and sending events. Ctrl-C stops it.")
     while True:
         event = simulator.next().event
         time.sleep(max(0.5, (simulator.time - datetime.now(UTC)).total_seconds()))
