@@ -138,12 +138,14 @@ def _draw_marks(axes: Axes, scene: Scene, cut: Array, u: int, v: int, w: int) ->
     outline: dict[str, Any] = {"fill": False, "edgecolor": _ZONE, "linestyle": "--", "zorder": 3}
     for zone in scene.site.zones:
         low, high = np.sort(grid.to_mine([zone.low, zone.high]), axis=0)
+        if not low[w] - zone.radius <= cut[w] <= high[w] + zone.radius:
+            continue
         corner, sides = (low[u], low[v]), (high - low)[[u, v]]
         axes.add_patch(
             Circle(corner, zone.radius, **outline) if zone.radius else Rectangle(corner, *sides, **outline)
         )
         top = low[v] - zone.radius if v == 2 and grid.z == "down" else high[v] + zone.radius
-        axes.text(low[u], top, zone.name, size=8, color=_ZONE, va="bottom", clip_on=True, parse_math=False)
+        axes.text(low[u], top, zone.name, size=9, color=_INK, va="bottom", clip_on=True, parse_math=False)
     for alert in scene.alerts:
         centre = [alert[axis] for axis in "xyz"]
         style = "-" if abs(centre[w] - cut[w]) <= alert["radius"] else ":"
@@ -159,7 +161,7 @@ def _draw_key(figure: Figure, scene: Scene, corner: tuple[float, float]) -> None
     entries = [
         Patch(label="Not observed: nothing is known", **_UNSEEN),
         dot("^", "Sensor"),
-        dot(".", f"Event of the {scene.event_hours} hours before"),
+        dot(".", f"Event, last {scene.event_hours} hours"),
         Line2D([], [], color=_INK, linewidth=0.8, label="Workings"),
         Line2D([], [], color=_ZONE, linestyle="--", label="Zone"),
         *(dot("o", level.title(), ink, fillstyle="none", markersize=10) for level, ink in _LEVELS.items()),

@@ -28,7 +28,8 @@ def read_workings(path: Path, grid: Grid) -> Workings:
     try:
         segments = np.array(list(_segments(path)), dtype=float).reshape(-1, 2, 3)
     except OSError as error:
-        raise SiteError(f"cannot read the workings {path.name}: {error.strerror or error}") from None
+        cause = error.strerror or "it is not a DXF file"
+        raise SiteError(f"cannot read the workings {path.name}: {cause}") from None
     except Exception as error:  # a damaged file can fail anywhere in the parser
         raise SiteError(f"the workings {path.name} are not a sound DXF file: {error}") from None
     segments = segments[np.isfinite(segments).all(axis=(1, 2))]

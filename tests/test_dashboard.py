@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 from playwright.sync_api import expect
 
-from benchmarks.harness import Service
+from benchmarks.harness import Service, wait_for
 from service.example_workings import write_example_workings
 from stopewatch import load_site
 from stopewatch.record import tokens
@@ -265,6 +265,28 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
     assert {"Change of +3.0 %", "Workings", "Events", "Sensors"} <= set(names)
     expect(page.locator("#space-chart canvas")).to_have_count(1)
     expect(page.locator("img, u, [href=x]")).to_have_count(0)
+
+
+def test_a_chart_keeps_its_zoom_as_time_moves_on_until_a_double_click(page, mine):
+    plant(mine)
+    page.goto("/#tab=health")
+    box = page.locator("#fit .nsewdrag").first.bounding_box()
+    left, middle = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    def read(part):
+        return page.locator("#fit").evaluate(f"chart => chart.{part}")
+
+    whole, counted = read("layout.xaxis.range"), sum(read("data[3].y"))
+    page.mouse.move(left, middle)
+    page.mouse.down()
+    page.mouse.move(left + 200, middle, steps=3)
+    page.mouse.up()
+    zoomed = wait_for(lambda: (now := read("layout.xaxis.range")) != whole and now, "the zoom", 30)
+    mine.push(take(mine.simulator, 3))
+    wait_for(lambda: sum(read("data[3].y")) > counted, "the new events", 30)
+    assert read("layout.xaxis.range") == zoomed
+    page.mouse.dblclick(left, middle)
+    wait_for(lambda: read("layout.xaxis.range")[1] > whole[1], "the whole span", 30)
 
 
 def test_the_documentation_of_the_api_draws(page):

@@ -6,6 +6,8 @@ import { HOUR, stamp } from "./format.js";
 import { live } from "./live.js";
 import { present } from "./timeline.js";
 
+const zooms = new WeakMap();
+const waiting = new WeakMap(); // drawing in the middle of a drag would undo it
 let loading = null;
 let dragging = false;
 addEventListener("pointerdown", ({ target }) => (dragging = Boolean(target.closest?.(".chart"))), true);
@@ -29,7 +31,7 @@ export const literal = (text) =>
   text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 export const axis = (text, more = {}) => ({
-  title: { text, standoff: 8 },
+  title: text ? { text, standoff: 8, font: { size: 12 } } : {},
   gridcolor: ink("line"),
   zerolinecolor: ink("edge"),
   automargin: true,
@@ -40,7 +42,8 @@ export const axis = (text, more = {}) => ({
 /** A 3D scene at true scale, with the deep end down. */
 export function scene(more = {}, labelled = true) {
   const side = (text, own) => ({
-    title: { text: labelled ? text : "" },
+    title: { text: labelled ? text : "", font: { size: 12 } },
+    tickfont: { size: 11 },
     gridcolor: ink("edge"),
     color: ink("quiet"),
     zeroline: false,
@@ -59,9 +62,27 @@ export function scene(more = {}, labelled = true) {
 export const columns = (points) =>
   Object.fromEntries([..."xyz"].map((name, n) => [name, points.map((point) => (point ? point[n] : null))]));
 
+/** Plotly forgets a zoom when it is given a new range, as a time axis is at each model. So zooms are kept here. */
+function keepZoom(element) {
+  element.on("plotly_relayout", (changes) => {
+    const { ranges, again } = zooms.get(element);
+    for (const name of ["xaxis", "yaxis", "yaxis2"]) {
+      if (`${name}.autorange` in changes) delete ranges[name];
+      else if (Object.keys(changes).some((key) => key.startsWith(`${name}.range`))) {
+        ranges[name] = [...element.layout[name].range];
+      }
+    }
+    if (changes["xaxis.autorange"]) setTimeout(again);
+  });
+}
+
 /** The viewer's zoom lasts for as long as `subject` stays the same. */
 export function plot(element, traces, layout, subject = "same") {
-  if (dragging) return;
+  clearTimeout(waiting.get(element));
+  if (dragging) {
+    waiting.set(element, setTimeout(plot, 300, element, traces, layout, subject));
+    return;
+  }
   const look = {
     uirevision: subject,
     width: element.clientWidth,
@@ -73,11 +94,21 @@ export function plot(element, traces, layout, subject = "same") {
       color: ink("quiet"),
       size: 0.85 * parseFloat(getComputedStyle(element).fontSize),
     },
-    margin: { l: 56, r: 12, t: 8, b: 36 },
+    margin: { l: 56, r: 12, t: 8, b: 44 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", font: { color: ink("text") } },
     hoverlabel: { bgcolor: ink("raised"), bordercolor: ink("edge"), font: { color: ink("text") } },
   };
-  window.Plotly.react(element, traces, { ...look, ...layout }, { displayModeBar: false, showTips: false });
+  const last = zooms.get(element);
+  const ranges = last?.subject === subject ? last.ranges : {};
+  zooms.set(element, { subject, ranges, again: () => plot(element, traces, layout, subject) });
+  const whole = structuredClone({ ...look, ...layout }); // Plotly writes into what it is given
+  for (const [name, range] of Object.entries(ranges)) whole[name].range = [...range];
+  window.Plotly.react(element, traces, whole, {
+    displayModeBar: false,
+    showTips: false,
+    doubleClick: "autosize",
+  });
+  if (!last) keepZoom(element);
 }
 
 /** The start of the charts over time: whole hours, as the API counts them. */
@@ -85,7 +116,7 @@ export const spanStart = () =>
   new Date((Math.floor(present() / HOUR) - 24 * view.days + 1) * HOUR).toISOString();
 
 export const timeAxis = () =>
-  axis("", { type: "date", range: [stamp(spanStart()), stamp(present() + HOUR)] });
+  axis("", { type: "date", automargin: false, range: [stamp(spanStart()), stamp(present() + HOUR)] });
 
 export function drawSpans(section) {
   const pick = (days) => choose({ days: Number(days) });

@@ -34,7 +34,7 @@ function cholesky([[xx, xy, xz], [, yy, yz], [, , zz]]) {
 }
 
 /** The 95 % surface about the hypocentre, as rings of points. */
-export function ellipsoid(covariance) {
+function ellipsoid(covariance) {
   const factor = cholesky(covariance);
   const angles = (steps) => Array.from({ length: steps + 1 }, (_, n) => (Math.PI * n) / 16);
   return angles(16).map((tilt) =>
@@ -50,14 +50,19 @@ function drawEllipsoid({ id, location }) {
   const [x, y, z] = [..."xyz"].map((name) => rings.map((ring) => ring[name]));
   const colorscale = [0, 1].map((end) => [end, ink("accent")]);
   const shell = { type: "surface", x, y, z, colorscale, showscale: false, hoverinfo: "skip" };
-  shell.lighting = { ambient: 0.55, diffuse: 0.7 };
-  const camera = { eye: { x: 1.4, y: -2.1, z: 0.9 }, center: { x: 0, y: 0, z: -0.2 } };
-  plot(
-    byId("ellipsoid"),
-    location.covariance[0][0] ? [shell] : [],
-    { scene: scene({ camera }), margin: BARE },
-    id,
-  );
+  shell.lighting = { ambient: 0.75, diffuse: 0.5 };
+  const camera = { eye: { x: 1.1, y: -1.7, z: 0.7 }, center: { x: 0, y: 0, z: -0.2 } };
+  const cube = scene({ camera, aspectmode: "cube" });
+  const reach = Math.ceil(RADIUS_95 * Math.sqrt(Math.max(...location.covariance.flat()))) || 1;
+  for (const side of [cube.xaxis, cube.yaxis, cube.zaxis]) {
+    const range = side.autorange ? [reach, -reach] : [-reach, reach];
+    Object.assign(side, { range, autorange: false, nticks: 4 });
+  }
+  const surveyed = !location.covariance[0][0];
+  const annotations = surveyed
+    ? [{ text: "The place was surveyed", showarrow: false, yref: "paper", y: 1 }]
+    : [];
+  plot(byId("ellipsoid"), [shell], { scene: cube, margin: BARE, annotations }, id);
 }
 
 function drawRays(event, rays) {
@@ -81,10 +86,10 @@ function drawRays(event, rays) {
       showlegend: false,
     },
   ];
-  const camera = { eye: { x: 0.7, y: -1.6, z: 0.6 } };
+  const camera = { eye: { x: 0.6, y: -1.35, z: 0.5 } };
   const annotations = rays.length
     ? []
-    : [{ text: "No rays are kept for this event", showarrow: false, y: 0 }];
+    : [{ text: "No rays are kept for this event", showarrow: false, yref: "paper", y: 0 }];
   const layout = {
     scene: scene({ camera }, false),
     margin: BARE,

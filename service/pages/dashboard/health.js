@@ -45,7 +45,7 @@ function drawFit() {
       marker: { color: ink("quiet"), line: { width: 0 } },
     },
   ];
-  const yaxis = axis("Mean RMS, ms", { domain: [0.28, 1], rangemode: "tozero", hoverformat: ".2f" });
+  const yaxis = axis("RMS, ms", { domain: [0.28, 1], rangemode: "tozero", hoverformat: ".2f" });
   const yaxis2 = axis("Events/h", { domain: [0, 0.2], nticks: 3 });
   plot(byId("fit"), traces, { xaxis: { ...timeAxis(), anchor: "y2" }, yaxis, yaxis2 }, view.days);
 }

@@ -9,7 +9,6 @@ import { drawBanner } from "./banner.js";
 import { tendToken } from "./dialogs.js";
 import { byId, choices, show } from "./dom.js";
 import * as events from "./events.js";
-import { minute } from "./format.js";
 import * as health from "./health.js";
 import { isLost, keepPolling, live } from "./live.js";
 import * as map from "./map.js";
@@ -70,7 +69,7 @@ function drawStage() {
   for (const name of Object.keys(VIEWS)) byId(name).hidden = empty || name !== tab;
   document.body.toggleAttribute("data-past", spatial && view.at !== null);
   say("fault", fault && !isLost() && `This view is not current: ${fault}.`);
-  const past = view.at && `Showing the past: ${minute(view.at)}. Alerts are not drawn. Press Live to return.`;
+  const past = view.at && "Showing the past. Alerts are not drawn. Press Latest to return.";
   const undrawn =
     live.workingsFault && !isLost() && `The workings may be missing or old: ${live.workingsFault}.`;
   say("note", spatial && (past || undrawn));

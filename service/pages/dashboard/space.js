@@ -9,7 +9,7 @@ import { live } from "./live.js";
 import { placedAlerts } from "./marks.js";
 import { modelKey, recentEvents } from "./timeline.js";
 
-const EYE = [0.75, -1.65, 0.6];
+const EYE = [0.8, -1.85, 0.65];
 const TURNS = {
   ArrowLeft: [-0.2, 0, 1],
   ArrowRight: [0.2, 0, 1],
@@ -81,23 +81,17 @@ export function draw() {
     ...level(rise.caution, "faster", 0.3),
     ...level(-fall.caution, "slower", 0.3),
     ...level(-fall.alarm, "slower", 1),
-    ...surface("Observed rock: nothing is known outside it", shown.observed, 0.5, ink("quiet"), 0.1),
+    ...surface("Observed rock; the rest is unknown", shown.observed, 0.5, ink("quiet"), 0.1),
     workingsTrace(),
     dots("Events", shown.events, { size: 1.8, color: ink("text") }),
     dots("Sensors", live.sensors, { size: 3.5, symbol: "diamond", color: ink("accent") }),
     dots("Alerts", alerts, rings, ({ message }) => message),
   ];
   const [x, y, z] = view.eye ?? EYE;
-  const legend = {
-    x: 0.01,
-    y: 0.99,
-    bgcolor: "rgba(0,0,0,0)",
-    itemsizing: "constant",
-    font: { color: ink("text") },
-  };
+  const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant" };
   plot(chart, traces, {
-    scene: scene({ camera: { eye: { x, y, z }, center: { x: 0, y: 0, z: -0.15 } } }),
-    margin: { l: 0, r: 0, t: 0, b: 0 },
+    scene: scene({ camera: { eye: { x, y, z }, center: { x: 0, y: 0, z: -0.08 } } }),
+    margin: { l: 0, r: 0, t: 40, b: 0 },
     legend,
   });
   if (listening || !chart.on) return;

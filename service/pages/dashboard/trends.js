@@ -59,7 +59,7 @@ const standing = (alerts) =>
     .map(({ onset, level }, n) => ({
       ...{ type: "rect", x0: stamp(onset), x1: stamp(present()), yref: "y domain", y0: 0, y1: 1 },
       ...{ layer: "below", fillcolor: `${ink(level)}30`, line: { width: 0 } },
-      ...{ name: "Since its onset", showlegend: n === 0, legendgroup: "standing" },
+      ...{ name: "Standing alert", showlegend: n === 0, legendgroup: "standing" },
     }));
 
 function drawZone(zone, chart) {
@@ -115,7 +115,7 @@ function drawZone(zone, chart) {
   const reach = 1.35 * Math.max(...heights);
   const layout = {
     xaxis: { ...timeAxis(), anchor: "y2" },
-    yaxis: axis("Change of Vp, %", { domain: [0.27, 1], range: [-reach, reach], showgrid: false }),
+    yaxis: axis("Change, %", { domain: [0.27, 1], range: [-reach, reach], showgrid: false }),
     yaxis2: axis("Events/h", { domain: [0, 0.2], rangemode: "tozero", nticks: 3 }),
     shapes: [...gaps(observed, timeAxis().range), ...standing(alerts), ...thresholds(zone.thresholds)],
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
