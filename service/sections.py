@@ -97,11 +97,10 @@ def _draw_view(axes: Axes, scene: Scene, colours: ScalarMappable, u: int, v: int
     low, high = np.array(grid.origin) - grid.spacing / 2, grid.origin + grid.extent + grid.spacing / 2
     values, observed = (whole.take(scene.node[w], w).T for whole in (scene.values, scene.observed))
     axes.add_patch(Rectangle((low[u], low[v]), high[u] - low[u], high[v] - low[v], zorder=0, **_UNSEEN))
+    image = colours.to_rgba(values * (1 if scene.field in ("vp", "vs") else 100))
+    image[~observed, 3] = 0.0 if scene.field == "change" else 0.3
     axes.imshow(
-        values * (1 if scene.field in ("vp", "vs") else 100),
-        colours.cmap,
-        colours.norm,
-        alpha=np.where(observed, 1.0, 0.0 if scene.field == "change" else 0.3),
+        image,
         origin="lower",
         extent=(low[u], high[u], low[v], high[v]),
         interpolation="nearest",
@@ -134,7 +133,8 @@ def _draw_marks(axes: Axes, scene: Scene, cut: Array, u: int, v: int, w: int) ->
     for places, marker, size in ((scene.events, "o", 5), (grid.to_mine(scene.site.layout.sensors), "^", 30)):
         near = np.abs(places[:, w] - cut[w]) <= slab
         for chosen, alpha in ((~near, 0.2), (near, 0.9)):
-            axes.scatter(*places[chosen][:, [u, v]].T, size, _INK, marker=marker, alpha=alpha, linewidths=0)
+            across, up = places[chosen][:, [u, v]].T
+            axes.scatter(across, up, s=size, c=_INK, marker=marker, alpha=alpha, linewidths=0)
     outline: dict[str, Any] = {"fill": False, "edgecolor": _ZONE, "linestyle": "--", "zorder": 3}
     for zone in scene.site.zones:
         low, high = np.sort(grid.to_mine([zone.low, zone.high]), axis=0)

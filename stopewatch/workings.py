@@ -36,7 +36,7 @@ def read_workings(path: Path, grid: Grid) -> Workings:
     if not len(segments):
         raise SiteError(f"the workings {path.name} have no {', '.join(_SHAPES)} on a visible layer")
 
-    flat = not segments[:, :, 2].any()
+    flat = not segments[:, :, 2].round(2).any()  # drawing programs leave specks such as 1e-6
     low, high = np.array(grid.origin), grid.origin + grid.extent
     reach = _MARGIN * grid.extent
     near = (segments.max(axis=1) >= low - reach) & (segments.min(axis=1) <= high + reach)

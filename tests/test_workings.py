@@ -83,7 +83,7 @@ def test_text_hidden_layers_and_far_parts_are_left_out(tmp_path):
 
 
 def test_a_plan_without_heights_is_kept_and_marked(tmp_path):
-    found = read(tmp_path, lambda _, space: space.add_line(at(0, 0, 0)[:2], at(9, 0, 0)[:2]))
+    found = read(tmp_path, lambda _, space: space.add_line(at(0, 0, 0)[:2], (*at(9, 0, 0)[:2], 1e-6)))
     assert found.flat and length(found) == 9
 
 
