@@ -11,7 +11,19 @@ from fastapi.staticfiles import StaticFiles
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api import alerts, dashboard, events, metrics, model, problems, status
+from service.api import (
+    alerts,
+    amendments,
+    dashboard,
+    events,
+    exports,
+    fdsn,
+    files,
+    metrics,
+    model,
+    problems,
+    status,
+)
 from service.api.context import Context
 from stopewatch.events import Event
 
@@ -64,9 +76,8 @@ def create_app(context: Context) -> FastAPI:
     app.state.context = context
     app.add_middleware(_SafeHeaders)
     problems.install(app)
-    for router in (events.router, model.router, alerts.router, status.router, metrics.router):
-        app.include_router(router, responses=problems.documented(401, 403, 422, 503))
-    app.include_router(dashboard.router, responses=problems.documented(401, 403, 422, 503))
+    for module in (events, files, model, alerts, status, amendments, exports, fdsn, dashboard, metrics):
+        app.include_router(module.router, responses=problems.documented(401, 403, 422, 503))
     app.include_router(status.health)
 
     dashboard.add_pages(app, _PAGES, package_folder("plotly"))
@@ -80,7 +91,7 @@ def create_app(context: Context) -> FastAPI:
 
 def _add_body_schemas(document: dict[str, Any]) -> None:
     """Bodies are read by `bodies` and errors written by `problems`, so FastAPI does not know their models."""
-    models = (Event, alerts.Acknowledgement, alerts.Shelving, problems.Problem)
+    models = (Event, alerts.Acknowledgement, alerts.Shelving, problems.Problem, *amendments.BODIES)
     schemas = models_json_schema(
         [(each, "validation") for each in models], ref_template="#/components/schemas/{model}"
     )
