@@ -50,7 +50,7 @@ def read_scene(args: Namespace) -> Scene:
         time = found[0].time
         places = [] if time is None else events.places_between(db, time - 3600 * _EVENT_HOURS, time + 60)
         return Scene(
-            site=site,
+            site=service.site_at(found[0].version),
             field=args.field,
             values=when.values(args.field, found),
             observed=when.observed(found),
