@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from benchmarks.harness import Service
+from benchmarks.harness import Service, wait_for
 from service.cli import build_parser
 from service.commands.plot import plot, read_scene
 from service.example_workings import write_example_workings
@@ -161,3 +161,12 @@ def test_plot_names_what_is_wrong_and_writes_nothing(mine, tmp_path, more, cause
     with pytest.raises(StopewatchError, match=cause):
         plot(arguments(mine, tmp_path / more[0], *more[1:]))
     assert not list(tmp_path.iterdir())
+
+
+def test_plot_draws_the_sensors_that_its_model_had(mine):
+    before = mine.get("/v1/model/history")["items"][0]["time"]
+    sensor = {"id": "new", "kind": "add_sensor", "sensor": "N1", "x": 2100.0, "y": 5100.0, "z": -1200.0}
+    mine.http.post("/v1/amendments", json=sensor).raise_for_status()
+    wait_for(lambda: len(mine.get("/v1/sensors")["items"]) == 21, "the amendment")
+    assert "N1" in read_scene(arguments(mine, "unused.png")).site.layout.sensor_ids
+    assert "N1" not in read_scene(arguments(mine, "unused.png", "--at", before)).site.layout.sensor_ids

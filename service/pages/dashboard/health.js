@@ -17,6 +17,7 @@ const COLUMNS = [
   ["S term, ms", (sensor) => term(sensor.s_term, sensor.s_term_std), "number"],
   ["Place, m", (sensor) => place(pointOf(sensor)), "number wide"],
 ];
+const rank = ({ state }) => ["sound", "retired"].indexOf(state);
 let hours = null;
 
 export const key = () => [live.status.model_version, view.days];
@@ -52,7 +53,7 @@ function drawFit() {
 
 export function draw() {
   drawSpans(byId("health"));
-  const troubledFirst = [...live.sensors].sort((a, b) => (a.state === "sound") - (b.state === "sound"));
+  const troubledFirst = [...live.sensors].sort((a, b) => rank(a) - rank(b));
   show(byId("sensor-table"), table(COLUMNS, troubledFirst));
   if (hours) drawFit();
 }
