@@ -28,14 +28,15 @@ def read_workings(path: Path, grid: Grid) -> Workings:
     try:
         segments = np.array(list(_segments(path)), dtype=float).reshape(-1, 2, 3)
     except OSError as error:
-        raise SiteError(f"cannot read the workings {path.name}: {error.strerror or error}") from None
+        cause = error.strerror or "it is not a DXF file"
+        raise SiteError(f"cannot read the workings {path.name}: {cause}") from None
     except Exception as error:  # a damaged file can fail anywhere in the parser
         raise SiteError(f"the workings {path.name} are not a sound DXF file: {error}") from None
     segments = segments[np.isfinite(segments).all(axis=(1, 2))]
     if not len(segments):
         raise SiteError(f"the workings {path.name} have no {', '.join(_SHAPES)} on a visible layer")
 
-    flat = not segments[:, :, 2].any()
+    flat = not segments[:, :, 2].round(2).any()  # drawing programs leave specks such as 1e-6
     low, high = np.array(grid.origin), grid.origin + grid.extent
     reach = _MARGIN * grid.extent
     near = (segments.max(axis=1) >= low - reach) & (segments.min(axis=1) <= high + reach)

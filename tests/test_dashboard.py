@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 from playwright.sync_api import expect
 
-from benchmarks.harness import Service
+from benchmarks.harness import Service, wait_for
 from service.example_workings import write_example_workings
 from stopewatch import load_site
 from stopewatch.record import tokens
@@ -279,6 +279,28 @@ def test_an_events_full_probability_is_asked_for_and_drawn(page, mine, tmp_path)
     scatter = np.array(mine.get(f"/v1/probability/{events[0]['id']}")["scatter"])
     assert drawn == pytest.approx(scatter[:, 2] - centre)
     page.screenshot(path=tmp_path / "cloud.png")
+
+
+def test_a_chart_keeps_its_zoom_as_time_moves_on_until_a_double_click(page, mine):
+    plant(mine)
+    page.goto("/#tab=health")
+    box = page.locator("#fit .nsewdrag").first.bounding_box()
+    left, middle = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    def read(part):
+        return page.locator("#fit").evaluate(f"chart => chart.{part}")
+
+    whole, counted = read("layout.xaxis.range"), sum(read("data[3].y"))
+    page.mouse.move(left, middle)
+    page.mouse.down()
+    page.mouse.move(left + 200, middle, steps=3)
+    page.mouse.up()
+    zoomed = wait_for(lambda: (now := read("layout.xaxis.range")) != whole and now, "the zoom", 30)
+    mine.push(take(mine.simulator, 3))
+    wait_for(lambda: sum(read("data[3].y")) > counted, "the new events", 30)
+    assert read("layout.xaxis.range") == zoomed
+    page.mouse.dblclick(left, middle)
+    wait_for(lambda: read("layout.xaxis.range")[1] > whole[1], "the whole span", 30)
 
 
 def test_the_documentation_of_the_api_draws(page):

@@ -17,6 +17,7 @@ const COLUMNS = [
   ["S term, ms", (sensor) => term(sensor.s_term, sensor.s_term_std), "number"],
   ["Place, m", (sensor) => place(pointOf(sensor)), "number wide"],
 ];
+const rank = ({ state }) => ["sound", "retired"].indexOf(state);
 let hours = null;
 
 export const key = () => [live.status.model_version, view.days];
@@ -45,14 +46,14 @@ function drawFit() {
       marker: { color: ink("quiet"), line: { width: 0 } },
     },
   ];
-  const yaxis = axis("Mean RMS, ms", { domain: [0.28, 1], rangemode: "tozero", hoverformat: ".2f" });
+  const yaxis = axis("RMS, ms", { domain: [0.28, 1], rangemode: "tozero", hoverformat: ".2f" });
   const yaxis2 = axis("Events/h", { domain: [0, 0.2], nticks: 3 });
   plot(byId("fit"), traces, { xaxis: { ...timeAxis(), anchor: "y2" }, yaxis, yaxis2 }, view.days);
 }
 
 export function draw() {
   drawSpans(byId("health"));
-  const troubledFirst = [...live.sensors].sort((a, b) => (a.state === "sound") - (b.state === "sound"));
+  const troubledFirst = [...live.sensors].sort((a, b) => rank(a) - rank(b));
   show(byId("sensor-table"), table(COLUMNS, troubledFirst));
   if (hours) drawFit();
 }
