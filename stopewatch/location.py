@@ -9,6 +9,7 @@ from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 
 _STARTS = 3
+_OUTSIDE = 10.0  # misfit by which a place beyond the grid must win: a flat array mirrors every source
 MAD_TO_SIGMA = 1.4826
 
 
@@ -25,7 +26,12 @@ def locate(tables: Tables, which: Array, times: Array, sigmas: Array) -> tuple[A
         )
         misfit[np.abs(tables.search_points - start).max(axis=1) <= 2.5 * tables.search_step] = np.inf
     scale = min(fit[3] for fit in fits)
-    position, origin, _, _ = min(fits, key=lambda fit: np.log1p((fit[2] / (2.4 * scale)) ** 2).sum())
+    costs = [
+        np.log1p((residuals / (2.4 * scale)) ** 2).sum()
+        + _OUTSIDE * (not layout.grid.contains(place, margin=layout.grid.spacing))
+        for place, _, residuals, _ in fits
+    ]
+    position, origin, _, _ = fits[np.argmin(costs)]
     return position, origin
 
 
