@@ -182,6 +182,13 @@ def test_misstated_errors_are_learnt_and_raise_nothing(site, picks, rock):
     assert not mine.alerts and not mine.blamed
 
 
+def test_pick_errors_that_are_twenty_times_too_small_do_not_derail_the_filter(site, tmp_path):
+    mine = Mine(Monitor(load_site(small_site(tmp_path, sigma=0.00005, std=0.05))), Simulator(site, seed=9))
+    mine.run(300)
+    assert mine.state.scales.picks == pytest.approx([20, 20], rel=0.3)
+    assert np.abs(mine.monitor.field("vp") / 5800 - 1).max() < 0.2 and not mine.alerts and not mine.blamed
+
+
 def test_a_badly_wrong_vs_is_learnt_and_blames_nobody(site, tmp_path):
     path = small_site(tmp_path)
     path.write_text(path.read_text().replace("vs = 3350.0", "vs = 3000.0"))

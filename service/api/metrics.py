@@ -75,7 +75,7 @@ class _Metrics(Collector):
         yield _gauge(
             "alerts_active", "Alerts whose condition holds, shelved ones left out.", every, "kind", "level"
         )
-        sound = {(sensor.id,): sensor.state == "sound" for sensor in sensors}
+        sound = {(sensor.id,): sensor.state == "sound" for sensor in sensors if sensor.state != "retired"}
         yield _gauge("sensor_sound", "0 while a sensor is barred, silent or unheard.", sound, "sensor")
         change = {(zone.name,): zone.change for zone in zones}
         yield _gauge(

@@ -62,7 +62,7 @@ class Filter:
                 prior,
                 Watch.start(site),
                 Tracker(),
-                Scales.start(site.settings.filter.learn_scales),
+                Scales.start(site.settings.filter.learn_scales, site.settings.prior.std),
                 Clock(),
                 Baseline.of(prior.rock),
             )

@@ -21,6 +21,9 @@ OUTLIER = 4.0  # standard deviations; beyond this a pick is left out
 _DOUBTFUL = 2.7  # beyond this its weight falls
 _ROUGH = 1.3  # an event whose scatter is above this many times the expected one is weighted down as a whole
 _SETTLED = 0.25  # the model's variance over a pick's, at which a ray counts as half settled
+# No pick is trusted beyond this share of the model's own variance along its ray. Fixed rays and a lattice are
+# only so exact, and a filter that fits them more closely diverges.
+_UNRESOLVED = 0.25
 _MODEL_MARGIN = 2.0  # the test doubles the model's share, so that an understated prior raises nothing
 
 
@@ -89,6 +92,7 @@ def _judge(
 ) -> Screened:
     jacobian, pick_variance = rays.jacobian, (rays.sigma * scales.picks[rays.phase]) ** 2
     sigma = np.sqrt(pick_variance + np.maximum(np.diag(model), 0))
+    pick_variance = np.maximum(pick_variance, _UNRESOLVED * np.diag(model))
     residual, roughness, weights = _robust_fit(jacobian, innovation, sigma, rays.phase, allowed)
     sigma *= roughness
     spread = np.linalg.pinv(jacobian.T @ (weights[:, None] * jacobian), 1e-14, hermitian=True)
