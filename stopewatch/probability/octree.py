@@ -15,7 +15,8 @@ from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 
 Flag = Literal["on_boundary", "several_modes", "not_converged", "poor_fit"]
-_FIRST_CELLS, _CELLS, _SCATTER = 200, 3500, 400
+_FIRST_CELLS, _SCATTER = 200, 400
+_CELLS = (3500, 20_000)  # the second, if the first does not converge
 _MODE_DEPTH, _MODE_SHARE = (
     4.0,
     0.05,
@@ -94,13 +95,15 @@ def locate_fully(event: Event, tables: Tables, options: Options) -> Density | st
     sides = extent / counts
     first = np.ascontiguousarray((np.indices(counts).reshape(3, -1).T + 0.5) * sides)
     edt = options.likelihood == "edt"
-    centres, depths, logs = kernels.search(
-        problem.medium, problem.data, edt, first, sides, _CELLS + len(first)
-    )
-
-    sizes, relative = 0.5**depths, np.exp(logs - logs.max())
-    volumes = relative * sides.prod() * sizes**3
-    shares, best = volumes / volumes.sum(), centres[np.argmax(logs)]
+    for cells in _CELLS:
+        centres, depths, logs = kernels.search(
+            problem.medium, problem.data, edt, first, sides, cells + len(first)
+        )
+        sizes, relative = 0.5**depths, np.exp(logs - logs.max())
+        volumes = relative * sides.prod() * sizes**3
+        shares, best = volumes / volumes.sum(), centres[np.argmax(logs)]
+        if shares.max() <= _COARSEST:
+            break
     offsets = centres - (expectation := shares @ centres)
     covariance = offsets.T @ (shares[:, None] * offsets) + np.diag(sides**2) * (shares @ sizes**2) / 12
     rng = np.random.default_rng(0)
