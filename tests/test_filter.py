@@ -164,9 +164,11 @@ def test_change_fades_into_structure_and_the_spread_stays_bounded(site):
         members.forecast(state, site, 1.0, 1.0, rng)
     assert state.rock.mean[members.CHANGE] == pytest.approx(0.1 / np.e, rel=1e-3)
     assert state.rock.mean.sum(axis=0) == pytest.approx(0.1, rel=1e-3)
+    state.rock.deviations[members.STATIC, 0] *= 5  # as sampling noise does, in time
     for _ in range(200):
         members.forecast(state, site, 24.0, 1.0, rng)
     static, change = state.rock.deviations.std(axis=2, ddof=1).mean(axis=1)
+    assert state.rock.deviations[members.STATIC].std(axis=1).max() < 0.04
     assert 0.015 < static < 0.026 and change == pytest.approx(0.002 * np.sqrt(24), rel=0.1)
 
 

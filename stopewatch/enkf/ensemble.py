@@ -29,6 +29,7 @@ class Ensemble:
     ratio: Fields  # log(Vs / Vp), smoother and so on a coarser lattice
     terms: Array
     term_covariance: Array
+    prior_variance: Array  # of the static field, at each node
 
     @property
     def members(self) -> int:
@@ -78,6 +79,7 @@ def prior(site: Site, rng: np.random.Generator) -> Ensemble:
         Fields(coarse, np.zeros((1, coarse.size), dtype=np.float32), ratio[None]),
         np.zeros(len(stds)),
         np.diag(np.square(stds)),
+        kernels.variances(deviations)[0],
     )
 
 
@@ -93,7 +95,7 @@ def forecast(ensemble: Ensemble, site: Site, hours: float, scale: float, rng: np
     moved = np.float32(share) * rock.mean[CHANGE]
     rock.mean += np.stack([moved, -moved])
     noise = random_fields.smooth_noise(rock.lattice, site.range, ensemble.members, rng)
-    kernels.fade(rock.deviations, share, noise, size, scale * site.settings.prior.std)
+    kernels.fade(rock.deviations, share, noise, size, np.float32(scale**2) * ensemble.prior_variance)
 
     ratio.deviations[0] += np.float32(_RATIO_NOISE * size) * random_fields.smooth_noise(
         ratio.lattice, 2 * site.range, ensemble.members, rng

@@ -164,8 +164,11 @@ def variances(deviations: Array) -> Array:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def fade(deviations: Array, share: float, noise: Array, size: float, most: float) -> None:
-    """Move a share of the change into the static field, cap that field's spread, and add noise."""
+def fade(deviations: Array, share: float, noise: Array, size: float, most: Array) -> None:
+    """Move a share of the change into the static field, and add noise.
+
+    That field's variance may not grow past `most`, and an excess decays: sampling noise would ratchet it up.
+    """
     _, nodes, members = deviations.shape
     for node in range(nodes):
         static, change, fresh = deviations[0, node], deviations[1, node], noise[node]
@@ -175,6 +178,7 @@ def fade(deviations: Array, share: float, noise: Array, size: float, most: float
             static[member] += np.float32(share) * change[member]
             change[member] += np.float32(size) * fresh[member] - np.float32(share) * change[member]
             now += static[member] * static[member]
-        limit = max(was, most * most * (members - 1))
+        limit = most[node] * (members - 1)
+        limit += max(was - limit, 0) * (1 - share) ** 2
         if now > limit:
             static *= np.float32(np.sqrt(limit / now))
