@@ -64,7 +64,8 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
             "levels": _levels(site),
             "shades": _SHADES,
         } | _alerts(db, first, last)
-        facts["views"] = list(_views(site, db, published, found)) if published and facts["model"] else []
+        if published and facts["model"]:
+            facts["views"] = list(_views(service.site_at(published.version), db, published, found))
     pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     pages.filters["when"] = lambda moment: _shown(moment, zone)
     return pages.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
@@ -99,7 +100,8 @@ def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
     """Alerts that were open in the span, or are now, or whose change began in it; and what was done."""
     rows = db.execute(
         """SELECT * FROM alerts WHERE state != 'closed' OR (raised < ?2 AND updated >= ?1)
-        OR (kind = 'velocity_change' AND raised >= ?1) ORDER BY state = 'closed', level, number DESC""",
+        OR (kind = 'velocity_change' AND raised >= ?1)
+        ORDER BY kind NOT IN ('velocity_change', 'large_event'), NOT active, level, number DESC""",
         (first, last),
     )
     alerts = [
@@ -108,6 +110,9 @@ def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
         if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last
     ]
     for alert in alerts:
+        alert["highest"] = db.execute(  # "alarm" sorts first
+            "SELECT min(json_extract(alert, '$.level')) FROM notices WHERE alert_id = ?", (alert["id"],)
+        ).fetchone()[0]
         alert["log"] = db.execute(
             """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
             ORDER BY seq DESC LIMIT 10""",

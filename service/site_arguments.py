@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from service.arguments import Parser, command, site, within
+from service.file_arguments import pick_files
 
 _COORDINATE, _SPEED = within(float, -1e9, 1e9), within(float, 100, 15000)
 
@@ -23,7 +24,7 @@ def add_set_up(commands: Any) -> None:
     calibrate = command(
         commands, "calibrate", "set_up.calibrate", "Fit Vp, Vs and station terms to surveyed blasts.", site
     )
-    calibrate.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    pick_files(calibrate)
     calibrate.add_argument("--out", type=Path, metavar="F.csv", help="write the station terms")
 
 
@@ -60,6 +61,9 @@ def add_amend(commands: Any) -> None:
     solid.add_argument("--layer", help="of a DXF file")
     for name in ("--vp", "--vs"):
         solid.add_argument(name, type=_SPEED, required=True, help="m/s")
+    reference = command(actions, "reference", "amend.reference", "Replace the reference model.", _url)
+    reference.add_argument("model", type=Path, metavar="MODEL.npz")
+    reference.set_defaults(time=None)
     command(actions, "list", "amend.list_amendments", "List the amendments.", _url)
     command(actions, "withdraw", "amend.withdraw", "Withdraw one that is still waiting.", _url).add_argument(
         "id"
