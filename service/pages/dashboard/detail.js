@@ -56,12 +56,18 @@ function drawEllipsoid({ id, location }, { scatter }) {
   const centre = pointOf(location);
   const offsets = columns((scatter ?? []).map((point) => point.map((value, n) => value - centre[n])));
   const marker = { size: 1.8, color: ink("text") };
-  const cloud = { type: "scatter3d", mode: "markers", name: "Probability", ...offsets, marker, hoverinfo: "skip" };
+  const cloud = {
+    type: "scatter3d",
+    mode: "markers",
+    name: "Probability",
+    ...offsets,
+    marker,
+    hoverinfo: "skip",
+  };
   const traces = scatter ? [{ ...shell, opacity: 0.25 }, cloud] : [shell];
   const cube = scene({ camera, aspectmode: "cube" });
-  const farthest = Math.max(0, ...[..."xyz"].flatMap((name) => offsets[name].map(Math.abs)));
-  const widest = RADIUS_95 * Math.sqrt(Math.max(...location.covariance.flat()));
-  const reach = Math.ceil(Math.max(widest, farthest)) || 1;
+  const radius = RADIUS_95 * Math.sqrt(Math.max(...location.covariance.flat()));
+  const reach = Math.ceil(Math.max(radius, ...Object.values(offsets).flat().map(Math.abs))) || 1;
   for (const side of [cube.xaxis, cube.yaxis, cube.zaxis]) {
     const range = side.autorange ? [reach, -reach] : [-reach, reach];
     Object.assign(side, { range, autorange: false, nticks: 4 });
