@@ -24,7 +24,7 @@ lint: $(UV)
 
 bench: $(UV)
 	$(SYNC) --group bench
-	for name in eikonal accuracy analysis service fanout scaling ingest; do \
+	for name in eikonal accuracy analysis service fanout scaling ingest geology dashboard cavern tomography; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 bench-alerts: install

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from stopewatch import Event, Monitor
+from stopewatch import Event, Monitor, load_site
 from stopewatch.observation import observe
 from stopewatch.simulation import Simulator
 from stopewatch.traveltime.tables import Tables
+from tests.mines import small_site
 
 ORIGIN, SPEEDS = datetime(2026, 3, 2, tzinfo=UTC), {"P": 5800, "S": 3350}
 SOURCE = np.array([153.0, 171.0, 222.0])
@@ -115,3 +116,16 @@ def test_the_ellipsoids_hold_the_truth_as_often_as_they_claim(site):
     squares = [d @ np.linalg.solve(r.location.covariance, d) for d, r in zip(offsets, results, strict=True)]
     assert 0.82 < np.mean(np.array(squares) < 6.251) < 0.97
     assert np.mean([r.rms for r in results[200:]]) < 0.95 * np.mean([r.initial_rms for r in results[200:]])
+
+
+def test_under_a_flat_array_the_source_is_not_taken_for_its_mirror_image(tmp_path):
+    path = small_site(tmp_path)
+    header, *rows = (tmp_path / "sensors.csv").read_text().splitlines()
+    (tmp_path / "sensors.csv").write_text(
+        "\n".join([header, *(row.rsplit(",", 1)[0] + ",-1060" for row in rows)])
+    )
+    site, rng = load_site(path), np.random.default_rng(0)
+    tables = Tables.build(site.layout, site.velocity)
+    for source in rng.uniform([0, 0, 220], [400, 320, 280], (40, 3)):
+        found = observe(straight(site, source, errors=rng.normal(0, 3e-4, 40))[0], tables)
+        assert found.reason is None and found.hypocentre.position == pytest.approx(source, abs=15)

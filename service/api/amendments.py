@@ -26,7 +26,7 @@ from stopewatch.record import amendments
 from stopewatch.record.events import Conflict
 
 router = APIRouter(prefix="/v1/amendments", tags=["amendments"])
-BODIES = (PlaceSensor, RetireSensor, DeclareSolid, ReplaceReference)
+BODIES: tuple[type[BaseModel], ...] = (PlaceSensor, RetireSensor, DeclareSolid, ReplaceReference)
 _KEY: TypeAdapter[int] = TypeAdapter(Annotated[int, Field(ge=0, lt=2**63)])
 
 

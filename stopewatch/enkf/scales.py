@@ -49,7 +49,7 @@ class Scales:
             self.logs[2] = self.information[2, :] = self.information[:, 2] = self.events = 0
 
     def caution(self) -> Array:
-        """Factors on the three variances for two standard errors, and for a pick error that is still rising."""
+        """Factors on the variances for two standard errors, and for a pick error that is still rising."""
         errors = np.sqrt(np.diag(np.linalg.inv(self.information + np.diag(_START))))
         return np.exp(2 * (errors + np.maximum(self.logs - self.lagging, 0) * [1, 1, 0]))
 

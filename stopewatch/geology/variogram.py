@@ -1,6 +1,7 @@
 """Variograms of normal scores: nested, anisotropic models with a nugget, and their fit to data."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Variogram:
 
     def covariance(self, lags: Array) -> Array:
         """At lags (..., 3) in local metres."""
-        total = self.nugget * ~lags.any(axis=-1)
+        total: Any = self.nugget * ~lags.any(axis=-1)
         for each in self.structures:
             scaled = np.linalg.norm(lags @ (each.axes.T / each.ranges), axis=-1)
             total = total + each.sill * correlation(each.model, scaled)

@@ -110,7 +110,7 @@ def locate_fully(event: Event, tables: Tables, options: Options) -> Density | st
     drawn = rng.choice(len(shares), _SCATTER, p=shares)
     scatter = centres[drawn] + (rng.random((_SCATTER, 3)) - 0.5) * sides * sizes[drawn, None]
 
-    travel = predict(tables.slowness, *problem.medium[1:3], which, best)[0]
+    travel = predict(tables.slowness, tables.layout.grid.spacing, tables.layout.sensors, which, best)[0]
     sigma = np.sqrt(variances + (options.model_error * travel) ** 2)
     origin = _origin_time(times - travel, sigma, robust=edt)
     residual = times - travel - origin
@@ -120,7 +120,7 @@ def locate_fully(event: Event, tables: Tables, options: Options) -> Density | st
     at_face = (np.minimum(centres, extent - centres) < 0.51 * sides * sizes[:, None]).any(axis=1)
     doubts: dict[Flag, bool] = {
         "on_boundary": relative[at_face].max() > 0.1,
-        "several_modes": np.count_nonzero(modes > _MODE_SHARE) > 1,
+        "several_modes": int(np.count_nonzero(modes > _MODE_SHARE)) > 1,
         "not_converged": shares.max() > _COARSEST,
         "poor_fit": bool(np.median(np.abs(residual / sigma)) > _POOR),
     }

@@ -136,7 +136,7 @@ class Solutions:
 
     def norm(self, strength: float) -> float:
         coefficients = self._coefficients(strength)
-        return float(np.sqrt(max(coefficients @ self._roughness @ coefficients, 0)))
+        return float(np.sqrt(max(float(coefficients @ self._roughness @ coefficients), 0)))
 
     def model(self, strength: float) -> Unknowns:
         return self._model(self._coefficients(strength) @ self._basis)

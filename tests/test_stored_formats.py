@@ -1,0 +1,37 @@
+"""What a release stored must open, whole, in every later one. The files in `stored/` are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.harness import Service, run
+
+FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
+
+
+@pytest.mark.parametrize("stored", FORMATS, ids=[path.name for path in FORMATS])
+def test_a_stored_folder_opens_and_goes_on(stored, tmp_path):
+    """The backup has steps that are not in its checkpoint, an amendment, an alert and a token."""
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    assert run("restore", tmp_path / "backup.tar.gz", "--data", tmp_path / "data").returncode == 0
+    with Service(tmp_path / "site.toml", tmp_path / "data", "--workers", 1) as service:
+        service.http.headers["Authorization"] = f"Bearer {expected['token']}"
+        service.wait()
+        for path, then in expected["answers"].items():
+            assert holds(service.get(path), then), path
+        assert service.field("vp")[::4, ::4, ::4] == pytest.approx(np.array(expected["vp"]), abs=5)
+        service.push([expected["next"]])
+        assert service.get(f"/v1/events/{expected['next']['id']}")["status"] == "assimilated"
+
+
+def holds(now, then):
+    """Later releases may add fields to an answer, and change none."""
+    if isinstance(then, dict):
+        return all(key in now and holds(now[key], value) for key, value in then.items())
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(holds, now, then))
+    return now == then
