@@ -104,7 +104,13 @@ def create_app(context: Context) -> FastAPI:
 
 def _add_body_schemas(document: dict[str, Any]) -> None:
     """Bodies are read by `bodies` and errors written by `problems`, so FastAPI does not know their models."""
-    models = (Event, alerts.Acknowledgement, alerts.Shelving, problems.Problem, *amendments.BODIES)
+    models: tuple[Any, ...] = (
+        Event,
+        alerts.Acknowledgement,
+        alerts.Shelving,
+        problems.Problem,
+        *amendments.BODIES,
+    )
     schemas = models_json_schema(
         [(each, "validation") for each in models], ref_template="#/components/schemas/{model}"
     )
