@@ -13,7 +13,7 @@ from service import file_arguments, logs
 from service.arguments import Parser, command, data, site, within
 from service.plot_arguments import add_plot
 from service.site_arguments import add_amend, add_set_up
-from stopewatch.errors import StopewatchError
+from stopewatch.errors import FATAL, StopewatchError
 
 
 def _queue(parser: Parser, required: bool = False) -> None:
@@ -167,7 +167,7 @@ def main() -> NoReturn:
         status = getattr(import_module(f"service.commands.{module}"), function)(args)
     except (StopewatchError, OSError, sqlite3.DatabaseError) as error:
         print(f"stopewatch {args.command}: {logs.printable(str(error))}", file=sys.stderr)
-        status = 2 if isinstance(error, StopewatchError) else 1
+        status = FATAL if isinstance(error, StopewatchError) else 1
     except KeyboardInterrupt:
         status = 130
     sys.exit(status)

@@ -15,10 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
-from stopewatch.errors import StopewatchError
+from stopewatch.errors import FATAL, StopewatchError
 
 log = logging.getLogger(__name__)
-FATAL = 2  # a child's exit status for what a restart cannot cure
 _PR_SET_PDEATHSIG = 1
 _LONGEST_SOCKET = 100  # bytes; the kernel allows little more
 

@@ -6,6 +6,8 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
+FATAL = 2  # the exit status for what the user must put right, and a restart cannot cure
+
 
 class StopewatchError(Exception):
     """Something the user can put right. The message names the cause."""

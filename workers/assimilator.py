@@ -21,10 +21,10 @@ from stopewatch.alerts.lifecycle import Finding, report_once
 from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.drift import tables_are_stale
 from stopewatch.enkf.filter import Filter, State
-from stopewatch.errors import StopewatchError
+from stopewatch.errors import FATAL, StopewatchError
 from stopewatch.observation import Observation
 from stopewatch.packing import pack
-from stopewatch.record import amendments, densities, events, journal, rays
+from stopewatch.record import amendments, densities, events, journal, rays, samples
 from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat
@@ -41,7 +41,6 @@ from workers.generations import TableMaker
 from workers.prober import Prober
 
 log = logging.getLogger(__name__)
-FATAL = 2  # the exit status for what a restart cannot cure
 _REPLAY_SECONDS = 3.0  # of work that a restart may have to do again
 _SUSPECT, _DEADLY = 2, 5  # starts with the same first event, before it goes alone, and before it is set aside
 _GRACE = 15.0  # seconds that a stop waits for the batch in hand
