@@ -33,7 +33,9 @@ def trial(site: Path, folder: Path, workers: int, events: list[dict[str, Any]]) 
         service = remote_workers(stack, site, folder, workers)[0]
         service.push(events[:1])
         began = time.perf_counter()
-        service.push(events[1:])
+        service.post(events[1:])
+        while service.get("/v1/status")["events"]["pending"]:
+            time.sleep(0.1)  # asked more often, the answers would take a share of the second core
         return (time.perf_counter() - began) / (len(events) - 1), service.field("vp")
 
 
@@ -44,7 +46,7 @@ def main() -> None:
             site = write_example_site(
                 folder, shape=shape, spacing=15.0, extra=f'[filter]\nsolver = "{solver}"\n'
             )
-            events = take(Simulator(load_site(site)), 3)
+            events = take(Simulator(load_site(site)), 6 if solver == "eikonal" else 3)
             (one, alone), (two, shared) = (
                 trial(site, folder / str(count), count, events) for count in (1, 2)
             )

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from redis.exceptions import RedisError
+
 from stopewatch.grid import Array
 from stopewatch.packing import unpack
 from stopewatch.record.folder import write_whole
@@ -76,6 +78,13 @@ class ArrayCache:
 
     def remove(self, name: str) -> None:
         self._path(name).unlink(missing_ok=True)
+
+    def discard(self, names: list[str]) -> None:
+        """Delete them here and in Redis."""
+        for name in names:
+            self.remove(name)
+        with suppress(RedisError):  # shared arrays expire anyway
+            self._broker.redis.delete(*map(self._broker.array_key, names))
 
     def prune(self, keep: set[str], grace: float = 0.0) -> list[str]:
         """Delete what is not to be kept and is older than `grace` seconds. Returns the names."""

@@ -74,7 +74,7 @@ class Assimilator:
         if (solver := site.settings.filter.solver) == "rays":
             return Filter(site, state)
         names = [self._arrays.put(pack(value)) for value in (site.layout, site.velocity)]
-        return Filter(site, state, Fanout(solver, self._broker, self._board, self._arrays, *names))
+        return Filter(site, state, Fanout(solver, self._board, self._arrays, *names))
 
     def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
