@@ -6,8 +6,11 @@ from scipy.optimize import least_squares
 
 from stopewatch import Event, Monitor, load_site
 from stopewatch.observation import observe
+from stopewatch.packing import pack, unpack
 from stopewatch.simulation import Simulator
+from stopewatch.traveltime import rays
 from stopewatch.traveltime.tables import Tables
+from stopewatch.warmup import warm_up
 from tests.mines import small_site
 
 ORIGIN, SPEEDS = datetime(2026, 3, 2, tzinfo=UTC), {"P": 5800, "S": 3350}
@@ -129,3 +132,14 @@ def test_under_a_flat_array_the_source_is_not_taken_for_its_mirror_image(tmp_pat
     for source in rng.uniform([0, 0, 220], [400, 320, 280], (40, 3)):
         found = observe(straight(site, source, errors=rng.normal(0, 3e-4, 40))[0], tables)
         assert found.reason is None and found.hypocentre.position == pytest.approx(source, abs=15)
+
+
+def test_a_workers_mapped_arrays_need_no_kernel_that_the_warm_up_has_not_compiled(site):
+    warm_up(with_filter=False)
+    compiled = [len(kernel.signatures) for kernel in (rays.predict, rays.trace)]
+    built = Tables.build(site.layout, site.velocity)
+    layout, logs = (unpack(type(own), pack(own), copy=False) for own in (site.layout, built.logs))
+    assert observe(
+        Event.model_validate(Simulator(site).next().event), Tables.of(layout, built.slowness, logs)
+    ).rays
+    assert [len(kernel.signatures) for kernel in (rays.predict, rays.trace)] == compiled

@@ -1,7 +1,7 @@
 """Travel-time tables: by reciprocity, one solve for each sensor and phase serves every event."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba.typed import List
@@ -38,7 +38,8 @@ class Tables:
 
     @classmethod
     def of(cls, layout: Layout, tables: Sequence[Array], logs: Array) -> "Tables":
-        grid = layout.grid
+        # A worker's layout is mapped and so read-only, for which numba would compile everything again.
+        grid, layout = layout.grid, replace(layout, sensors=layout.sensors.copy())
         stride = max(1, round((grid.size / _SEARCH_NODES) ** (1 / 3)))
         window = tuple(slice(min(stride // 2, side - 1), None, stride) for side in grid.shape)
         points = grid.positions(np.arange(grid.size).reshape(grid.shape)[window].ravel())
