@@ -22,11 +22,17 @@ SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (201
 BEFORE, PATIENCE = 900, 400
 
 
-def attempt(learnt: Monitor, original: Simulator, change: Change) -> tuple[float, float]:
-    """Events until the alert (infinite if none comes), and the limit."""
+def forked(learnt: Monitor, original: Simulator) -> tuple[Monitor, Simulator]:
+    """Copies that go their own way from here."""
     monitor, simulator = copy.copy(learnt), copy.copy(original)
     monitor._filter, monitor._seen = copy.deepcopy(learnt._filter), set()
     simulator._rng = copy.deepcopy(original._rng)
+    return monitor, simulator
+
+
+def attempt(learnt: Monitor, original: Simulator, change: Change) -> tuple[float, float]:
+    """Events until the alert (infinite if none comes), and the limit."""
+    monitor, simulator = forked(learnt, original)
     simulator.plant(change)
     information: list[float] = []
     found = np.inf

@@ -61,8 +61,8 @@ def run(seed: int, sensors: int, pick_scale: float, prior_scale: float) -> int:
 
 
 def main() -> None:
-    total = sum(run(seed, *case) for seed, case in enumerate(RUNS, 101))
-    print(f"{total} false velocity alerts in {DAYS * len(RUNS)} days")
+    total = sum(run(seed, *case) for seed, case in enumerate(RUNS * 2, 101))
+    print(f"{total} false velocity alerts in {DAYS * len(RUNS) * 2} days")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service, run, wait_for
+from benchmarks.mines import take
 from stopewatch import Event, load_site
 from stopewatch.amendments import DeclareSolid, PlaceSensor, RetireSensor, amended, nodes_of
 from stopewatch.enkf.carry_over import carry_over
@@ -16,7 +17,7 @@ from stopewatch.record.backup import backup, restore
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Change, Simulator
 from stopewatch.traveltime.tables import Tables
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 BOX = {"min": [2165.0, 5125.0, -1255.0], "max": [2245.0, 5185.0, -1175.0]}
 
@@ -80,7 +81,7 @@ def test_a_stope_does_not_end_an_older_change_beside_it(site):
     [track] = mine.run(120).tracks
     before = track.change
     mine.declare(stope(mine.simulator.time - timedelta(minutes=10)))
-    mine.enkf.state.tracker.follow(mine.enkf.state.ensemble.rock, mine.enkf.model.change_std, site, 0)
+    mine.enkf.state.tracker.follow(mine.enkf.state.ensemble.rock, mine.enkf.model.change_std, site, 0, [])
     assert mine.enkf.state.tracker.tracks == [track]
     assert track.change == pytest.approx(before, abs=0.01)
 

@@ -1,19 +1,20 @@
 """Changed rock and faulty sensors, each told from the other."""
 
-import copy
 from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
+from benchmarks.detection import forked
 from benchmarks.false_alerts import alerting
+from benchmarks.mines import take
 from stopewatch import Monitor, load_site
 from stopewatch.alerts.rock import sensor_fault
 from stopewatch.detection import kernels
-from stopewatch.enkf.ensemble import LEVELS
+from stopewatch.enkf.ensemble import CHANGE, LEVELS
 from stopewatch.simulation import DIRTY, Change, Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 
 @pytest.fixture(scope="module")
@@ -27,9 +28,7 @@ class Mine:
     """A fork of a monitor and its simulator, which remembers every alert on the way."""
 
     def __init__(self, monitor, simulator):
-        self.monitor, self.simulator = copy.copy(monitor), copy.copy(simulator)
-        self.monitor._filter, self.monitor._seen = copy.deepcopy(monitor._filter), set()
-        self.simulator._rng = copy.deepcopy(simulator._rng)
+        self.monitor, self.simulator = forked(monitor, simulator)
         self.state, self.site = self.monitor._filter.state, simulator.site
         self.alerts, self.blamed = set(), set()
 
@@ -206,3 +205,12 @@ def test_detectable_is_small_where_rays_pass_and_decays_without_them(mine):
     mine.simulator.time += timedelta(days=3)
     mine.monitor.assimilate(take(mine.simulator, 1))
     assert mine.monitor.field("detectable")[busy] > 0.1
+
+
+@pytest.mark.parametrize(("sigmas", "doubted", "tracks"), [(5, [], 1), (5, [3], 0), (8, [3], 1)])
+def test_a_slow_change_beside_a_doubted_sensor_needs_more_evidence(mine, sigmas, doubted, tracks):
+    rock = mine.state.ensemble.rock
+    rock.mean[CHANGE] = 0
+    rock.mean[CHANGE, rock.lattice.near(mine.site.layout.sensors[3], 45)] = 0.03
+    std = np.full(rock.lattice.size, 0.03 / sigmas)
+    assert len(mine.state.tracker.follow(rock, std, mine.site, 0.0, doubted)) == tracks

@@ -12,6 +12,7 @@ from stopewatch.grid import Array
 from stopewatch.site import Site
 
 _SIGNIFICANT = 4.5  # standard deviations at which a change too slow for the test starts a track
+_DOUBTED = 1.5  # times that, around a doubted sensor: a creeping clock leaks into the rock beside it
 _UNREST, _SETTLING = 0.2, 12.0  # a share per root hour, and hours
 
 
@@ -61,7 +62,7 @@ class Tracker:
         track.events = list(dict.fromkeys(track.events + found.events))[-50:]
         track.sensors = list(dict.fromkeys(track.sensors + found.sensors))
 
-    def follow(self, rock: Fields, std: Array, site: Site, now: float) -> list[Track]:
+    def follow(self, rock: Fields, std: Array, site: Site, now: float, doubted: list[int]) -> list[Track]:
         """Measure every track in the present field, drop the faded and the merged, and return new ones."""
         levels = [site.settings.alerts, *(zone.thresholds for zone in site.zones)]
         lowest = min(min(each.rise.caution, each.fall.caution) for each in levels)
@@ -76,7 +77,10 @@ class Tracker:
         self.tracks = alive
 
         mean = rock.mean[CHANGE]
-        strong = np.abs(mean) >= np.maximum(_SIGNIFICANT * std, lowest)
+        needed = np.full(len(mean), _SIGNIFICANT)
+        for sensor in doubted:
+            needed[rock.lattice.near(site.layout.sensors[sensor], site.range / 2)] = _DOUBTED * _SIGNIFICANT
+        strong = np.abs(mean) >= np.maximum(needed * std, lowest)
         for track in alive:
             strong[rock.lattice.near(track.centre, 2 * track.radius + site.range / 2)] = False
         if not (strong := strong & ~claimed).any():

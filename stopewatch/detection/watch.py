@@ -81,6 +81,11 @@ class Watch:
         return [fault.sensor for fault in self.faults]
 
     @property
+    def doubted(self) -> list[int]:
+        """Those that are barred, or have had a slight fault excused."""
+        return [*self.barred, *np.flatnonzero(self.excused).tolist()]
+
+    @property
     def named(self) -> list[Fault]:
         return [fault for fault in self.faults if fault.named]
 

@@ -212,7 +212,7 @@ class Filter:
     def _follow_changes(self) -> None:
         state = self.state
         for track in state.tracker.follow(
-            state.ensemble.rock, self.model.change_std, self.site, state.clock.now or 0
+            state.ensemble.rock, self.model.change_std, self.site, state.clock.now or 0, state.watch.doubted
         ):
             if state.watch.history:  # no verdict lies behind this one, so name the rays that cross it
                 window = Window(state.watch.history)
