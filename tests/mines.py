@@ -6,7 +6,3 @@ from stopewatch.simulation import write_example_site
 def small_site(folder, extra="", members=40, **options):
     extra = f"[ensemble]\nmembers = {members}\nspacing = 30.0\n{extra}"
     return write_example_site(folder, **{"sensors": 20, "shape": (21, 17, 19), "extra": extra} | options)
-
-
-def take(simulator, count):
-    return [simulator.next().event for _ in range(count)]

@@ -11,13 +11,14 @@ from matplotlib.image import imread
 from playwright.sync_api import expect
 
 from benchmarks.harness import Service, wait_for
+from benchmarks.mines import take
 from service.example_workings import write_example_workings
 from stopewatch import load_site
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Change, Simulator
 from tests.browsers import chromium, forgive, watched_page
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 ZONE = "<b>Stope</b> <img src=x> #1/2"
 SENSOR = "<i>S</i><a href=x>1</a>&amp;"
@@ -126,8 +127,13 @@ def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, min
     assert rulers(page, "plan") == before
 
     (alert,) = mine.alerts("velocity_change")
-    page.locator(".alert .summary").click()
-    page.wait_for_url(re.compile(f"centre={alert['x']:g},{alert['y']:g},{alert['z']:g}"))
+    centred = f"centre={alert['x']:g},{alert['y']:g},{alert['z']:g}"
+    # The map may be a poll ahead of the list, whose alert is then still where it was a batch ago.
+    wait_for(
+        lambda: page.locator(".alert .summary").click() or page.wait_for_timeout(300) or centred in page.url,
+        "the map to be centred",
+        30,
+    )
     page.get_by_role("button", name="Acknowledge").focus()
     page.keyboard.press("Enter")
     sign(page, "Night shift", "Crew is out")

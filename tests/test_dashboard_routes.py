@@ -8,6 +8,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from benchmarks.harness import Service, wait_for
+from benchmarks.mines import take
 from service.cli import build_parser
 from service.commands.plot import plot, read_scene
 from service.example_workings import write_example_workings
@@ -18,7 +19,7 @@ from stopewatch.observation import Rays
 from stopewatch.record import rays
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 ZONE = '[[zones]]\nname = "$\\\\nonsense$"\nsphere = { centre = [2200.0, 5100.0, -1200.0], radius = 60.0 }\n'
 

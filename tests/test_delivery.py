@@ -16,9 +16,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from benchmarks.harness import Process, Service, free_port, run, wait_for
+from benchmarks.mines import take
 from stopewatch import load_site
 from stopewatch.simulation import Change, Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 from tests.tools import tool
 
 SECRET = "whsec_" + base64.b64encode(os.urandom(32)).decode()

@@ -22,13 +22,14 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 from benchmarks.harness import Process, Service, run, wait_for
+from benchmarks.mines import take
 from service.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.exports import elastic_moduli
 from stopewatch.files import catalogue, grids
 from stopewatch.grid import Grid
 from stopewatch.simulation import Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 EXTRA = """
 [geographic]

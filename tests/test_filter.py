@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
+from benchmarks.mines import take
 from stopewatch import Event, Monitor, StopewatchError, load_site
 from stopewatch.enkf import ensemble as members
 from stopewatch.enkf import random_fields
@@ -19,7 +20,7 @@ from stopewatch.observation import observe
 from stopewatch.packing import pack, unpack
 from stopewatch.simulation import Simulator
 from stopewatch.traveltime.tables import Tables
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 DAY = 86400.0
 

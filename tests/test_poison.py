@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service
+from benchmarks.mines import take
 from stopewatch import load_site
 from stopewatch.simulation import Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 
 @pytest.fixture(scope="module")

@@ -12,11 +12,12 @@ import pytest
 from benchmarks import faults
 from benchmarks.fanout import remote_workers
 from benchmarks.harness import Service, run, wait_for
+from benchmarks.mines import take
 from stopewatch import Monitor, StopewatchError, load_site
 from stopewatch.record import folder as folders
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Simulator
-from tests.mines import small_site, take
+from tests.mines import small_site
 
 
 def test_kills_at_seeded_moments_lose_and_repeat_nothing(tmp_path):
