@@ -64,6 +64,8 @@ def main() -> None:
         )
     )
     base: list[float] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        measure(Path(scratch))  # or the base would pay for compiling the kernels
     for name, options in CASES.items():
         with tempfile.TemporaryDirectory() as scratch:
             figures = measure(Path(scratch), **options)
