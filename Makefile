@@ -3,17 +3,23 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 SYNC := $(UV) sync --frozen --inexact --python $(PYTHON)
 BIN := .venv/bin
+COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
+# Or every process of the first tests would compile the same kernels at once.
+WARM := $(BIN)/python -c 'import sys, stopewatch.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
 .PHONY: install demo test lint bench bench-alerts soak faults
 
 install: $(UV)
 	$(SYNC) --no-dev
+	$(COMPILE)
 
 demo: install
 	$(BIN)/stopewatch demo
 
 test: $(UV)
 	$(SYNC)
+	$(COMPILE)
+	$(WARM) filter & $(WARM) worker; wait
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(UV)
