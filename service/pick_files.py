@@ -1,17 +1,18 @@
-"""The pick files that a command line names."""
+"""The files and the times that a command line names."""
 
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from service.logs import printable
 from service.parsers.files import read_events
 from service.parsers.reading import Reading, Rules
 from stopewatch.errors import StopewatchError, cause_of
-from stopewatch.events import Event
+from stopewatch.events import Event, Time
 from stopewatch.files.options import Spelling
 from stopewatch.files.text import FileError
 
@@ -27,6 +28,13 @@ def spelling_in(args: Namespace) -> Spelling:
         raise StopewatchError(f"--{str(first['loc'][0]).replace('_', '-')}: {cause_of(first)}") from None
 
 
+def moment(args: Namespace, name: str) -> datetime | None:
+    try:
+        return TypeAdapter(Time | None).validate_python(getattr(args, name))
+    except ValidationError as error:
+        raise StopewatchError(f"--{name}: {cause_of(error.errors()[0])}") from None
+
+
 def expanded(paths: Iterable[Path]) -> Iterator[Path]:
     """The files, and those at any depth in the folders, less hidden and half-written ones."""
     for path in paths:
@@ -38,6 +46,13 @@ def expanded(paths: Iterable[Path]) -> Iterator[Path]:
             name = found.name.lower()
             if found.is_file() and not (hidden or name.endswith(_UNFINISHED) or name in _LITTER):
                 yield found
+
+
+def check_output(flag: str, path: Path, inputs: list[Path]) -> None:
+    if not path.parent.is_dir():
+        raise StopewatchError(f"--{flag}: there is no folder {path.parent}")
+    if path.exists() and any(each.exists() and each.samefile(path) for each in inputs):
+        raise StopewatchError(f"--{flag}: {path} is one of the inputs, and would be overwritten")
 
 
 def events_in(path: Path, rules: Rules) -> Iterator[Event]:

@@ -26,6 +26,7 @@ CSV_COLUMNS = (
     "magnitude",
     "energy",
     "reason",
+    "method",
 )
 UNITS = dict.fromkeys(("vp", "vs", "vp_std", "vs_std"), "m s-1") | dict.fromkeys(
     ("youngs_modulus", "shear_modulus", "bulk_modulus"), "Pa"
@@ -48,15 +49,19 @@ def csv_row(event: dict[str, Any], more: tuple[str, ...] = ()) -> list[Any]:
             "time": location["time"],
             "error": round(error, 3),
         }
-    return [as_text(cells.get(column)) for column in CSV_COLUMNS + more]
+    return [cells.get(column) for column in CSV_COLUMNS + more]
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    csv.writer(text := io.StringIO()).writerows(map(as_text, row) for row in rows)
+    return text.getvalue()
 
 
 def csv_lines(pages: Iterable[Iterable[dict[str, Any]]], more: tuple[str, ...] = ()) -> Iterator[str]:
     """The header, and then the rows of each page of events."""
     yield ",".join(CSV_COLUMNS + more) + "\r\n"
     for events in pages:
-        csv.writer(text := io.StringIO()).writerows(csv_row(event, more) for event in events)
-        yield text.getvalue()
+        yield csv_text(csv_row(event, more) for event in events)
 
 
 def is_observed(field: Callable[[FieldName], Array], limit: float) -> Array:

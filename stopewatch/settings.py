@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, field_validator
 
 from stopewatch.events import Coordinate, Name, Strict
 from stopewatch.files.options import ExportSettings, FileSettings, GeographicSettings
+from stopewatch.waveforms.settings import NoiseSettings, SwarmSettings, WaveformSettings
 
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
@@ -289,6 +290,9 @@ class Settings(Strict):
     files: FileSettings = FileSettings()
     geographic: GeographicSettings | None = None
     exports: ExportSettings = ExportSettings()
+    waveforms: WaveformSettings = WaveformSettings()
+    noise: NoiseSettings = NoiseSettings()
+    swarms: SwarmSettings = SwarmSettings()
 
     @field_validator("zones", "webhooks", "solids", "domains")
     @classmethod

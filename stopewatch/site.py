@@ -15,6 +15,7 @@ from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.sensors import read_sensors, read_text
 from stopewatch.settings import Settings, Thresholds
 from stopewatch.station_terms import read_terms
+from stopewatch.swarms.law import Law
 from stopewatch.zones import Zone, make_zone
 
 
@@ -58,6 +59,7 @@ class Site:
     path: Path  # of the site file
     workings: Path | None = None  # a DXF file, read only to be drawn
     reference: str | None = None  # the amendment that last replaced the reference model
+    law: Law | None = None  # of amplitudes, if the site file names one
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -94,7 +96,22 @@ def load_site(path: str | os.PathLike[str]) -> Site:
     for log in settings.logs:  # they are read only when the prior is drawn, which a restart does not do
         if not (path.parent / log.file).is_file():
             raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
-    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path, workings)
+    law = _read_law(path, settings)
+    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path, workings, law=law)
+
+
+def _read_law(path: Path, settings: Settings) -> Law | None:
+    if settings.swarms.law is None:
+        return None
+    file = path.parent / settings.swarms.law
+    try:
+        law = Law.model_validate_json(read_text(file))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise SiteError(f"{file}: {field_path(first['loc']) or 'the file'}: {cause_of(first, Law)}") from None
+    if law.bands != settings.swarms.bands:
+        raise SiteError(f"{file} was calibrated in other bands than swarms.bands; calibrate again")
+    return law
 
 
 def memory_needed(layout: Layout, members: int) -> int:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from stopewatch import Event, Monitor
 from stopewatch.events import format_time, same_event
-from stopewatch.exports import csv_row
+from stopewatch.exports import csv_lines
 
 times = st.datetimes(datetime(1901, 1, 1), datetime(2199, 1, 1), timezones=st.just(UTC))  # noqa: DTZ001
 zones = st.integers(-1439, 1439).map(lambda minutes: timezone(timedelta(minutes=minutes)))
@@ -79,6 +79,5 @@ def test_any_valid_event_ends_with_a_location_or_a_reason(monitor, given_picks, 
 
 @pytest.mark.parametrize("text", ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1"])
 def test_no_formula_runs_in_an_export(text):
-    csv.writer(out := io.StringIO()).writerow(csv_row({"id": text, "magnitude": -1.5}))
-    (row,) = csv.reader(io.StringIO(out.getvalue()))
+    _, row = csv.reader(io.StringIO("".join(csv_lines([[{"id": text, "magnitude": -1.5}]]))))
     assert row[0] == f"'{text}" and "-1.5" in row

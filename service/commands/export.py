@@ -3,17 +3,14 @@
 import time
 from argparse import Namespace
 from collections.abc import Iterable
-from datetime import datetime
 from pathlib import Path
-
-from pydantic import TypeAdapter, ValidationError
 
 from service.api.context import Context
 from service.api.events import every_event, seconds
 from service.api.exports import events_as_quakeml, volume_of
+from service.pick_files import moment
 from service.report import shift_report
-from stopewatch.errors import StopewatchError, cause_of
-from stopewatch.events import Time
+from stopewatch.errors import StopewatchError
 from stopewatch.exports import csv_lines
 from stopewatch.files import grids
 from stopewatch.record import models
@@ -33,13 +30,6 @@ def _open(args: Namespace, *endings: str) -> tuple[Context, str]:
         raise StopewatchError(f"--out: {args.out} is the site's sensor list, and would be overwritten")
     check_fit(folder, site, adopt=False)
     return Context(site, folder, exposed=False), ending
-
-
-def moment(args: Namespace, name: str) -> datetime | None:
-    try:
-        return TypeAdapter(Time | None).validate_python(getattr(args, name))
-    except ValidationError as error:
-        raise StopewatchError(f"--{name}: {cause_of(error.errors()[0])}") from None
 
 
 def _write(path: Path, parts: Iterable[bytes]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from service.parsers.reading import Rules
-from service.pick_files import events_in, expanded, progress, spelling_in, tell
+from service.pick_files import check_output, events_in, expanded, progress, spelling_in, tell
 from stopewatch.enkf.screening import OUTLIER
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time, kind_of
@@ -38,11 +38,7 @@ def locate(args: Namespace) -> int:
         raise StopewatchError("--out: a .hyp file needs --method octree")
     site = load_site(args.site)
     rules, paths = Rules.of(site).spelled(spelling_in(args)), list(expanded(args.files))
-    if not args.out.parent.is_dir():
-        raise StopewatchError(f"--out: there is no folder {args.out.parent}")
-    inputs = [*args.files, args.site, args.site.parent / site.settings.sensors, *paths]
-    if args.out.exists() and any(path.exists() and path.samefile(args.out) for path in inputs):
-        raise StopewatchError(f"--out: {args.out} is one of the inputs, and would be overwritten")
+    check_output("out", args.out, [*args.files, args.site, args.site.parent / site.settings.sensors, *paths])
     if not paths:
         raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
     # Held as text, which is a tenth of their size as objects. A bad file is found before the long work.
@@ -79,6 +75,7 @@ def catalogue_row(event: Event, observation: Observation, grid: Grid) -> dict[st
         "reason": observation.reason,
         "location": location and asdict(location) | {"time": format_time(location.time)},
         "kind": kind_of(event),
+        "method": "picks",
         "magnitude": event.magnitude,
         "energy": event.energy,
     }

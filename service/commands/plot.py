@@ -48,7 +48,8 @@ def read_scene(args: Namespace) -> Scene:
         standing = [] if args.at else [lifecycle.describe(row) for row in lifecycle.open_alerts(db)]
         alerts = [alert for alert in standing if alert["active"] and alert["kind"] == "velocity_change"]
         time = found[0].time
-        places = [] if time is None else events.places_between(db, time - 3600 * _EVENT_HOURS, time + 60)
+        located = [] if time is None else events.located_between(db, time - 3600 * _EVENT_HOURS, time + 60)
+        places = [event[1:] for event in located]
         return Scene(
             site=service.site_at(found[0].version),
             field=args.field,

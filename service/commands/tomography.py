@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from service.commands.export import moment
 from service.commands.locate import catalogue_row
 from service.parsers.reading import Rules
-from service.pick_files import events_in, expanded, spelling_in, tell
+from service.pick_files import events_in, expanded, moment, spelling_in, tell
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.exports import csv_lines
 from stopewatch.grid import Array
 from stopewatch.record import amendments
+from stopewatch.record.events import with_picks
 from stopewatch.record.folder import DataFolder
 from stopewatch.site import Site, load_site
 from stopewatch.station_terms import read_terms, write_terms
@@ -52,15 +52,10 @@ def _from_files(args: Namespace) -> tuple[Site, list[Event]]:
 
 
 def _from_record(args: Namespace) -> tuple[Site, list[Event]]:
-    start, end = (when and when.timestamp() for when in (moment(args, "start"), moment(args, "end")))
+    start, end = (when.timestamp() if when else None for when in (moment(args, "start"), moment(args, "end")))
     with DataFolder(args.data).reading() as db:
-        rows = db.execute(
-            """SELECT body, coalesce(model_version, 1e18) FROM events JOIN revisions USING (seq)
-            WHERE time >= coalesce(?, time) AND time < coalesce(?, 1e18) ORDER BY time""",
-            (start, end),
-        ).fetchall()
-        site = amendments.site_at(db, load_site(args.site), max((int(row[1]) for row in rows), default=0))
-    return site, [Event.model_validate_json(row[0]) for row in rows]
+        events, version = with_picks(db, start, end)
+        return amendments.site_at(db, load_site(args.site), version), events
 
 
 def _start_from(folder: Path, site: Site) -> tuple[Site, Array]:

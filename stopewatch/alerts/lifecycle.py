@@ -32,6 +32,11 @@ Kind = Literal[
     "analysis_refused",
     "disk_low",
     "delivery_failing",
+    "noise_change",
+    "clock_error",
+    "swarm",
+    "no_waveforms",
+    "noise_gap",
 ]
 Action = Literal[
     "raised", "escalated", "eased", "updated", "cleared", "returned", "acknowledged", "shelved", "unshelved"

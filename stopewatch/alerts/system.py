@@ -5,8 +5,8 @@ import shutil
 from stopewatch.alerts import notices
 from stopewatch.alerts.lifecycle import Finding, Kind, active_levels
 from stopewatch.events import format_time
-from stopewatch.record import events
-from stopewatch.record.folder import DataFolder, get_fact
+from stopewatch.record import events, samples
+from stopewatch.record.folder import Database, DataFolder, get_fact
 from stopewatch.site import Site
 
 KINDS: tuple[Kind, ...] = (
@@ -17,6 +17,7 @@ KINDS: tuple[Kind, ...] = (
     "rejected_picks",
     "disk_low",
     "delivery_failing",
+    "no_waveforms",
 )
 BLINDING: tuple[Kind, ...] = ("no_events", "backlog", "assimilator_down", "rejected_picks")
 _RECENT, _FEWEST = 50, 10  # events over which the share of rejected picks is taken
@@ -25,6 +26,23 @@ _DELIVERY_SECONDS = 300
 
 def free_megabytes(folder: DataFolder) -> float:
     return shutil.disk_usage(folder.path).free / 1e6
+
+
+def _waveform_findings(db: Database, site: Site, now: float) -> list[Finding]:
+    """Only a site that has sent waveforms is expected to go on."""
+    settings, found = site.settings, []
+    overdue = now - 60 * settings.waveforms.silent_minutes
+    if not (last := samples.last_received(db)) or not (settings.noise.enabled or settings.swarms.enabled):
+        return []
+    if last < overdue:
+        message = f"No waveforms have come since {format_time(last)}. Noise and swarms are not being watched."
+        found.append(Finding("no_waveforms", "", "caution", message))
+    if (oldest := samples.waiting_since(db)) and oldest < overdue - settings.waveforms.wait_seconds:
+        message = (
+            f"Waveforms that came at {format_time(oldest)} still wait. Noise and swarms are not current."
+        )
+        found.append(Finding("no_waveforms", "backlog", "caution", message))
+    return found
 
 
 def system_findings(
@@ -38,6 +56,8 @@ def system_findings(
     if now - (last or get_fact(db, "created")) > 60 * settings.no_events_minutes:
         since = f"No event has come since {format_time(last)}" if last else "No event has come yet"
         found.append(Finding("no_events", "", "alarm", f"{since}. The rock is not being observed."))
+
+    found += _waveform_findings(db, site, now)
 
     if stalled and (now - stalled[1] > settings.assimilator_seconds or "assimilator_down" in standing):
         message = f"Events are stored but not processed: {stalled[0]}. The model is not current."

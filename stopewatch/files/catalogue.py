@@ -13,7 +13,7 @@ from stopewatch.events import format_time
 from stopewatch.geographic import Geographic
 
 NAMESPACE = "urn:stopewatch:quakeml:1"
-TYPES = {"event": "induced or triggered event", "blast": "mining explosion"}
+TYPES = {"event": "induced or triggered event", "blast": "mining explosion", "noise": "other event"}
 _HEAD = f"""<?xml version="1.0" encoding="UTF-8"?>
 <q:quakeml xmlns:q="http://quakeml.org/xmlns/quakeml/1.2" xmlns="http://quakeml.org/xmlns/bed/1.2" \
 xmlns:sw="{NAMESPACE}">
@@ -22,6 +22,15 @@ xmlns:sw="{NAMESPACE}">
 _PREFIX = "smi:local/stopewatch/event/"
 _STATION_CODE = 8  # characters, at most
 _NOT_XML = re.compile("[\ufffe\uffff]")
+
+
+def type_of(event: dict[str, Any]) -> str:
+    return TYPES["noise" if event["method"] == "noise" else event["kind"]]
+
+
+def is_doubted(event: dict[str, Any]) -> bool:
+    """An event that was placed by its amplitudes is kept from the filter, but through no fault."""
+    return event["status"] == "rejected" and event["method"] != "amplitudes"
 
 
 def resource_id(event_id: str) -> str:
@@ -63,9 +72,7 @@ def _add(parent: Element, values: dict[str, Any]) -> Element:
 
 def _event(event: dict[str, Any], earth: Geographic | None) -> Element:
     name = resource_id(event["id"])
-    element = _add(
-        Element("event", publicID=name), {"type": TYPES[event["kind"]], "comment/text": event["reason"]}
-    )
+    element = _add(Element("event", publicID=name), {"type": type_of(event), "comment/text": event["reason"]})
     if event["location"]:
         _add(element, {"preferredOriginID": f"{name}/origin"}).append(_origin(event, name, earth))
     if event["magnitude"] is not None:
@@ -76,9 +83,7 @@ def _event(event: dict[str, Any], earth: Geographic | None) -> Element:
     for number, pick in enumerate(event.get("picks", [])):
         element.append(_pick(pick, f"{name}/pick/{number}"))
     source = {f"sw:source/sw:{key}": value for key, value in (event.get("source") or {}).items()}
-    return _add(
-        element, {"sw:id": event["id"], "sw:status": event["status"], "sw:energy": event["energy"]} | source
-    )
+    return _add(element, {f"sw:{key}": event[key] for key in ("id", "status", "method", "energy")} | source)
 
 
 def _pick(pick: dict[str, Any], name: str) -> Element:
@@ -123,7 +128,7 @@ def _origin(event: dict[str, Any], name: str, earth: Geographic | None) -> Eleme
         "quality/usedPhaseCount": event["picks_used"],
         "quality/standardError": event["rms"],
         "evaluationMode": "automatic",
-        "evaluationStatus": "rejected" if event["status"] == "rejected" else "preliminary",
+        "evaluationStatus": "rejected" if is_doubted(event) else "preliminary",
     }
     origin = _add(Element("origin", publicID=f"{name}/origin"), values)
     for number, pick in enumerate(event.get("picks", [])):

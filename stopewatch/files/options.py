@@ -74,7 +74,8 @@ class SegyMapping(Strict):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         own = self.filled()
-        if not ((own.p or own.s) and own.time_unit and (own.sensor or (own.position and own.length_unit))):
+        picks, named = bool(own.p or own.s), own.sensor or (own.position and own.length_unit)
+        if picks != bool(own.time_unit) or ((picks or own.position) and not named):
             raise ValueError("give a preset, or p or s, time_unit, and sensor or position with length_unit")
         return self
 

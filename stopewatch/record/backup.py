@@ -16,6 +16,12 @@ from stopewatch.record import amendments, events, journal
 from stopewatch.record.folder import DataFolder, get_fact, set_fact, sync
 
 _FILES = ("format.json", "record.sqlite", "checkpoint.bin")  # the tables are built again from these
+# What a rebuild keeps as it is. The samples behind all but the tokens are gone.
+_COPIED = {
+    **dict.fromkeys(("tokens", "noise_stacks", "noise_links", "noise_readings", "detections"), "1"),
+    **dict.fromkeys(("events", "revisions"), "seq < 0"),
+    "meta": "key GLOB 'noise_*' OR key IN ('swarm_law', 'waveforms_received')",
+}
 
 
 def check_whole(folder: DataFolder) -> None:
@@ -103,6 +109,8 @@ def restore(archive: Path, path: Path) -> DataFolder:
         check_whole(folder)
         with folder.writing() as db:
             set_fact(db, "instance", uuid.uuid4().hex)  # it is not the service that it was copied from
+            db.execute("DELETE FROM spans")  # or the same samples, sent again, would be taken as a repeat
+            db.execute("DELETE FROM chores")
         return folder
 
 
@@ -112,13 +120,16 @@ def copy_events(source: DataFolder, path: Path, sensors: set[str]) -> DataFolder
         target = DataFolder(path, create=True)
         with target.writing() as db:
             rows = old.execute(
-                "SELECT body, received FROM events JOIN revisions USING (seq) ORDER BY time, seq"
+                """SELECT body, received, method FROM events JOIN revisions USING (seq)
+                WHERE seq > 0 ORDER BY time, seq"""
             )
-            for body, received in rows:
+            for body, received, method in rows:
                 event = Event.model_validate_json(body)
-                events.add(db, event, body, received)
+                events.add(db, event, body, received, method=method)
                 events.note_picks(db, [event], sensors)
-            db.executemany("INSERT INTO tokens VALUES (?, ?, ?, ?, ?)", old.execute("SELECT * FROM tokens"))
+            for table, condition in _COPIED.items():
+                for row in old.execute(f"SELECT * FROM {table} WHERE {condition}"):
+                    db.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
             amendments.copy(old, db)
             set_fact(db, "created", get_fact(old, "created"))
         return target

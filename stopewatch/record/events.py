@@ -6,11 +6,12 @@ from sqlite3 import Row
 from typing import Any
 
 from stopewatch.errors import StopewatchError
-from stopewatch.events import Event, first_arrival, format_time, kind_of, same_event
+from stopewatch.events import Event, Method, first_arrival, format_time, kind_of, same_event
 from stopewatch.record.folder import Database
 from stopewatch.results import Location, Result
 
 _WITH_BODY = "SELECT * FROM events JOIN revisions USING (seq)"
+_UNPICKED = "it was placed by its amplitudes, and has no picks for the model"
 
 
 class Conflict(StopewatchError):
@@ -28,16 +29,18 @@ class Waiting:
     body: str
 
 
-def add(db: Database, event: Event, body: str, now: float, *, revise: bool = False) -> bool:
+def add(
+    db: Database, event: Event, body: str, now: float, *, revise: bool = False, method: Method = "picks"
+) -> bool:
     """Store an event, or with `revise` a new revision of it. Returns whether anything changed."""
-    old = db.execute(f"{_WITH_BODY} WHERE events.id = ?", (event.id,)).fetchone()
+    old = find(db, event.id)
     if old and _is_repeat(db, old, event, body, revise):
         return False
     if old and not revise:
         raise Conflict(f"the event {event.id!r} is already stored with other content; revise it with PUT")
     seq = db.execute(
-        "INSERT INTO revisions (id, received, picks, body) VALUES (?, ?, ?, ?)",
-        (event.id, now, len(event.picks), body),
+        "INSERT INTO revisions (id, received, picks, body, method) VALUES (?, ?, ?, ?, ?)",
+        (event.id, now, len(event.picks), body, method),
     ).lastrowid
     arrival = first_arrival(event)
     db.execute(
@@ -56,6 +59,20 @@ def add(db: Database, event: Event, body: str, now: float, *, revise: bool = Fal
         ),
     )
     return True
+
+
+def add_unpicked(db: Database, event_id: str, location: Location, now: float) -> None:
+    """Catalogue an event that its amplitudes have placed. Never pending, it never reaches the filter."""
+    seq = db.execute("SELECT min(coalesce(min(seq), 0), 0) - 1 FROM revisions").fetchone()[0]
+    db.execute(
+        "INSERT INTO revisions (seq, id, received, picks, body, method) VALUES (?, ?, ?, 0, ?, 'amplitudes')",
+        (seq, event_id, now, json.dumps({"id": event_id, "picks": []})),
+    )
+    db.execute(
+        """INSERT INTO events (id, seq, status, time, kind, reason, x, y, z, location)
+        VALUES (?, ?, 'rejected', ?, 'event', ?, ?, ?, ?, ?)""",
+        (event_id, seq, location.time.timestamp(), _UNPICKED, *_place(location)),
+    )
 
 
 def _is_repeat(db: Database, old: Row, event: Event, body: str, revise: bool) -> bool:
@@ -77,11 +94,13 @@ def note_picks(db: Database, events: list[Event], sensors: set[str]) -> None:
 
 
 def newest_seq(db: Database) -> int:
-    return db.execute("SELECT coalesce(max(seq), 0) FROM revisions").fetchone()[0]
+    return db.execute("SELECT coalesce(max(seq), 0) FROM revisions WHERE seq > 0").fetchone()[0]
 
 
 def last_received(db: Database) -> float | None:
-    row = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
+    """When the last event came whose picks could show a change."""
+    query = "SELECT received FROM revisions WHERE seq > 0 AND method != 'noise' ORDER BY seq DESC LIMIT 1"
+    row = db.execute(query).fetchone()
     return row[0] if row else None
 
 
@@ -144,15 +163,19 @@ def _summary(row: Row) -> dict[str, Any]:
         "time": format_time(row["time"]),
         "received": format_time(row["received"]),
         "location": row["location"] and json.loads(row["location"]),
+        "method": row["method"],
         "picks_given": row["picks"],
         "picks_used": row["used"],
         "model_version": row["model_version"],
     }
 
 
+def find(db: Database, event_id: str) -> Row | None:
+    return db.execute(f"{_WITH_BODY} WHERE events.id = ?", (event_id,)).fetchone()
+
+
 def get(db: Database, event_id: str) -> dict[str, Any] | None:
-    row = db.execute(f"{_WITH_BODY} WHERE events.id = ?", (event_id,)).fetchone()
-    if row is None:
+    if (row := find(db, event_id)) is None:
         return None
     body = json.loads(row["body"])
     judged = db.execute("SELECT picks FROM pick_results WHERE seq = ?", (row["seq"],)).fetchone()
@@ -190,7 +213,7 @@ def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int
     """Events, newest first. `after` is the `key` of the last one of the previous page."""
     where, values = _where(query, after)
     rows = db.execute(
-        f"""SELECT events.*, received, picks FROM events JOIN revisions USING (seq)
+        f"""SELECT events.*, received, picks, method FROM events JOIN revisions USING (seq)
         WHERE {where} ORDER BY time DESC, events.id DESC LIMIT ?""",
         (*values, limit),
     )
@@ -204,8 +227,8 @@ def catalogue(
     where, values = _where(query, after)
     rows = db.execute(
         f"""SELECT id, time, status, kind, round(x, 1) x, round(y, 1) y, round(z, 1) z, magnitude,
-        used picks_used, round(rms, 7) rms FROM events
-        WHERE {where} AND instr(lower(id), lower(?)) ORDER BY time DESC, id DESC LIMIT ?""",
+        used picks_used, round(rms, 7) rms, (SELECT method FROM revisions WHERE seq = events.seq) method
+        FROM events WHERE {where} AND instr(lower(id), lower(?)) ORDER BY time DESC, id DESC LIMIT ?""",
         (*values, search, limit),
     )
     return [dict(row) | {"time": format_time(row["time"]), "key": (row["time"], row["id"])} for row in rows]
@@ -216,7 +239,7 @@ def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
     first = start // 3600 * 3600
     rows = db.execute(
         """SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
-        sum(kind = 'event' AND x IS NOT NULL) events, sum(status = 'rejected') rejected,
+        sum(kind = 'event' AND x IS NOT NULL) events, sum(status = 'rejected' AND seq > 0) rejected,
         avg(CASE status WHEN 'assimilated' THEN initial_rms END) initial_rms,
         avg(CASE status WHEN 'assimilated' THEN rms END) rms
         FROM events WHERE time >= ?1 AND time < ?2 GROUP BY hour ORDER BY hour""",
@@ -225,13 +248,39 @@ def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
     return [dict(row) | {"time": format_time(row["hour"])} for row in rows]
 
 
-def places_between(db: Database, start: float, end: float) -> list[tuple[float, float, float]]:
-    """Mine coordinates of the located events, blasts left out, with start < time <= end."""
+def time_span(db: Database) -> tuple[float | None, float | None]:
+    """From the first to the last event that is in the model, which a stray date is not."""
+    first, last = (
+        db.execute(f"SELECT {end}(time) FROM events WHERE status = 'assimilated'").fetchone()[0]
+        for end in ("min", "max")
+    )
+    return first, last
+
+
+def located_between(db: Database, start: float, end: float) -> list[tuple[float, float, float, float]]:
+    """Time and mine coordinates of the located events, blasts left out, with start < time <= end."""
     rows = db.execute(
-        "SELECT x, y, z FROM events WHERE time > ? AND time <= ? AND kind = 'event' AND x IS NOT NULL",
+        "SELECT time, x, y, z FROM events WHERE time > ? AND time <= ? AND kind = 'event' AND x IS NOT NULL",
         (start, end),
     )
     return [tuple(row) for row in rows]
+
+
+def with_picks(db: Database, start: float | None, end: float | None) -> tuple[list[Event], int]:
+    """The events of a time, oldest first, and the newest model version that any of them belongs to."""
+    where, values = _where(Query(None, start, end), None)
+    rows = db.execute(f"{_WITH_BODY} WHERE {where} AND seq > 0 ORDER BY time", values).fetchall()
+    versions = [2**62 if row["model_version"] is None else row["model_version"] for row in rows]
+    return [Event.model_validate_json(row["body"]) for row in rows], max(versions, default=0)
+
+
+def blast_after(db: Database, after: float, *, last: bool = False) -> Row | None:
+    """The first or the last blast after a time. The sources that noise makes of sensors are none."""
+    return db.execute(
+        f"""{_WITH_BODY} WHERE kind = 'blast' AND method != 'noise' AND time > ?
+        ORDER BY time {"DESC" if last else "ASC"} LIMIT 1""",
+        (after,),
+    ).fetchone()
 
 
 def recent_picks(db: Database, events: int) -> tuple[int, int, int]:

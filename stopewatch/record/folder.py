@@ -15,11 +15,19 @@ from typing import IO, Any
 
 from stopewatch.errors import StopewatchError
 
-FORMAT = 1
-# MIGRATIONS[n] takes a folder from format n to n + 1, inside the transaction that records the new format.
-MIGRATIONS: dict[int, Callable[[sqlite3.Connection, Path], None]] = {}
-
 Database = sqlite3.Connection
+
+
+def _add_waveforms(db: Database, path: Path) -> None:
+    # One statement at a time, because `executescript` would end the transaction.
+    for statement in resources.files(__package__).joinpath("waveforms.sql").read_text().split(";\n"):
+        db.execute(statement)
+
+
+FORMAT = 2
+# MIGRATIONS[n] takes a folder from format n to n + 1, inside the transaction that records the new format.
+# A new folder is made in format 1, and goes through them all.
+MIGRATIONS: dict[int, Callable[[Database, Path], None]] = {1: _add_waveforms}
 
 
 class DataFolder:
@@ -29,6 +37,7 @@ class DataFolder:
         self.path = path
         self.stamp, self.record = path / "format.json", path / "record.sqlite"
         self.checkpoint, self.arrays, self.run = path / "checkpoint.bin", path / "arrays", path / "run"
+        self.waveforms = path / "waveforms"
         self._local = threading.local()
         self._locks: list[IO[bytes]] = []
         try:
@@ -52,7 +61,7 @@ class DataFolder:
             self._refuse_newer(version)
             if version == 0:
                 self._create()
-            for step in range(version or FORMAT, FORMAT):
+            for step in range(version or 1, FORMAT):
                 with self.writing() as db:
                     MIGRATIONS[step](db, self.path)
                     db.execute(f"PRAGMA user_version = {step + 1}")
@@ -79,7 +88,7 @@ class DataFolder:
         schema = resources.files(__package__).joinpath("schema.sql").read_text()
         facts = f"""('instance', '"{uuid.uuid4().hex}"'), ('created', '{time.time()}')"""
         self.db.executescript(
-            f"BEGIN; {schema} INSERT INTO meta VALUES {facts}; PRAGMA user_version = {FORMAT}; COMMIT;"
+            f"BEGIN; {schema} INSERT INTO meta VALUES {facts}; PRAGMA user_version = 1; COMMIT;"
         )
 
     @property

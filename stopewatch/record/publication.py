@@ -36,7 +36,7 @@ class Publisher:
 
         clock = state.clock.now or 0.0
         recent = site.layout.grid.to_local(
-            np.reshape(events.places_between(db, clock - 3600, clock + 60), (-1, 3))
+            np.reshape(events.located_between(db, clock - 3600, clock + 60), (-1, 4))[:, 1:]
         )
         zones = [self._read_zone(enkf, number, recent) for number in range(len(site.zones))]
         rates: list[tuple[str | None, int, Thresholds]] = [(None, len(recent), site.settings.alerts)]

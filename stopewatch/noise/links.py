@@ -1,0 +1,108 @@
+"""How each sensor's rock and clock differ between two hours, from the pairs that it belongs to.
+
+The thesis inverts each pair's series and then averages. Averaging first gives the same when no pair is ever
+missing, and when one is, its own offset cannot step into the sensor's series.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopewatch.grid import Array
+from stopewatch.noise.coda import Coda, Delays
+from stopewatch.noise.stacks import Pairs, Stack
+from stopewatch.waveforms.settings import HOUR, MEMORY, NoiseSettings
+
+_BACK = (6, 8, 12, 16, 24, 32, 48, 72, 96, 120, MEMORY)  # hours; besides these, the last four that there are
+_WILD = 4.0  # standard deviations from the other pairs, at which a pair's weight is halved
+
+
+@dataclass(frozen=True)
+class Link:
+    """A sensor's change of log velocity and of clock, from the hour `earlier` to `hour`."""
+
+    sensor: str
+    hour: int
+    earlier: int
+    change: float
+    variance: float
+    clock: float | None  # seconds, late positive; it takes three sensors to tell whose it is
+    clock_variance: float | None
+    pairs: int
+
+
+def partners(hour: int, stored: list[int]) -> list[int]:
+    """Of the stored hours, in order, the few that an hour is compared with, however many there are."""
+    before = stored[: bisect_right(stored, hour - 1)]
+    places = {bisect_right(before, hour - back * HOUR) - 1 for back in _BACK}
+    return sorted({*before[-4:], *before[-MEMORY:][:1], *(before[place] for place in places if place >= 0)})
+
+
+def measure(hour: int, stack: Stack, earlier: dict[int, Array], settings: NoiseSettings) -> list[Link]:
+    """`earlier` holds each partner's traces, as `aligned` gives them."""
+    traces = stack.traces(settings.coverage)
+    if not earlier or not traces.any():
+        return []
+    coda = Coda(traces, traces + sum(earlier.values()), stack.rate, stack.pairs.travel, settings)
+    return [
+        link
+        for then, others in earlier.items()
+        for link in _by_sensor(hour, then, stack.pairs, coda.against(others))
+    ]
+
+
+def aligned(other: Stack, stack: Stack, settings: NoiseSettings) -> Array:
+    """The traces of `other` for the pairs of `stack`; zeros where they cannot be compared."""
+    traces, rows = np.zeros_like(stack.plain), stack.pairs.rows_in(other.pairs)
+    if other.recipe == stack.recipe:
+        traces[rows >= 0] = other.traces(settings.coverage)[rows[rows >= 0]]
+    return traces
+
+
+def differencing(ends: Array) -> tuple[Array, Array]:
+    """The distinct values in rows of two, and the matrix that gives each row's second less its first."""
+    values, places = np.unique(ends, return_inverse=True)
+    return values, np.eye(len(values))[places.reshape(-1, 2)].transpose(0, 2, 1) @ [-1.0, 1.0]
+
+
+def _by_sensor(hour: int, earlier: int, pairs: Pairs, delays: Delays) -> list[Link]:
+    good = np.isfinite(delays.change_variance)
+    ends, links = pairs.ends[good], []
+    clocks = _clocks(ends, delays.shift[good], delays.shift_variance[good])
+    for sensor in np.unique(ends).tolist():
+        own = (ends == sensor).any(axis=1)
+        tried = np.count_nonzero(pairs.ends[delays.tried] == sensor)
+        if tried > 2 and own.sum() < max(2, tried / 4):
+            continue  # where nearly all its codas have changed shape, the odd match is chance
+        change = _average(delays.change[good][own], delays.change_variance[good][own])
+        clock, doubt = clocks.get(sensor, (None, None))
+        links.append(Link(pairs.sensors[sensor], hour, earlier, *change, clock, doubt, int(own.sum())))
+    return links
+
+
+def _average(values: Array, variances: Array) -> tuple[float, float]:
+    """A mean that one wild pair cannot move. Its variance grows if the pairs disagree."""
+    mean = np.median(values)
+    spread = np.median((values - mean) ** 2 - 0.455 * variances) / 0.455  # true differences between pairs
+    variances = variances + max(spread, 0.0)
+    for _ in range(3):
+        weights = 1 / (variances * (1 + ((values - mean) ** 2 / (_WILD**2 * variances)) ** 2))
+        mean = np.average(values, weights=weights)
+    return float(mean), float(1 / weights.sum())
+
+
+def _clocks(ends: Array, shifts: Array, variances: Array) -> dict[int, tuple[float, float]]:
+    """A pair's shift is its second sensor's clock less its first's. Most clocks are taken to be right."""
+    sensors, design = differencing(ends)
+    if len(sensors) < 3:
+        return {}
+    weights = 1 / variances
+    for _ in range(6):
+        normal = design.T @ (weights[:, None] * design)
+        ridge = 1e-9 * np.diag(normal).max() * np.eye(len(sensors))
+        clocks = np.linalg.solve(normal + ridge, design.T @ (weights * shifts))
+        weights = 1 / (variances + ((shifts - design @ clocks) / _WILD) ** 2)
+    clocks -= np.median(clocks)
+    spreads = 1 / (np.abs(design.T) @ weights)
+    return dict(zip(sensors.tolist(), zip(clocks.tolist(), spreads.tolist(), strict=True), strict=True))

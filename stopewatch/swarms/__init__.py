@@ -1,0 +1,1 @@
+"""Events too crowded to pick, after Kinscher and others."""

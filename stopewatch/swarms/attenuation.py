@@ -1,0 +1,174 @@
+"""The calibration of the law of amplitudes, and location by it.
+
+Removing each event's mean in each band is the same as fitting the paper's ratios between all sensors. The
+frequency f is the measured one: rock drains the top of a wide band first, so the band's middle overstates Q.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, sparse
+
+from stopewatch.errors import StopewatchError
+from stopewatch.grid import Array
+from stopewatch.swarms.law import Law, drained
+from stopewatch.waveforms.network import Network
+
+FEWEST_EVENTS = 15
+_FEWEST_SENSORS = 4
+_NEAREST = 10.0  # metres; no law holds closer to a source
+_CELLS = 24  # along a side of each of the nested searches
+_SIGNIFICANT = 9.0  # of chi squared
+_POOR_FIT = 3.0  # times the calibration's scatter
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """(sensors, bands): peak to peak, and the frequency that carries it. NaN where it is lost in noise."""
+
+    sensors: list[str]
+    bands: list[tuple[float, float]]
+    values: Array
+    frequencies: Array
+
+
+def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
+    """From events at known local places, all measured in the same bands."""
+    usable = [(place, *_on_network(each, network)) for place, each in known]
+    usable = [event for event in usable if np.isfinite(event[1]).any()]
+    if len(usable) < FEWEST_EVENTS:
+        raise StopewatchError(
+            f"calibration needs {FEWEST_EVENTS} events of known place that are clear on {_FEWEST_SENSORS} "
+            f"sensors, and there are {len(usable)}"
+        )
+    places, logs, frequencies = (np.array(column) for column in zip(*usable, strict=True))
+    distances = np.maximum(np.linalg.norm(places[:, None] - network.places, axis=-1), _NEAREST)
+    event, sensor, band = np.nonzero(np.isfinite(logs))
+    values, r, bands = logs[event, sensor, band], distances[event, sensor], logs.shape[2]
+    source, site, pitch = (
+        event * bands + band,
+        sensor * bands + band,
+        np.log(frequencies[event, sensor, band]),
+    )
+    f, beyond = np.exp(_means(pitch, source)), r - _means(r, source)
+    centre, weights = float(np.exp(pitch.mean())), np.ones(len(values))
+    further, lower = _less_terms(np.stack([r, -pitch], axis=1), source, site, weights)[0].T
+    drain = np.maximum(np.bincount(band, further * lower, bands), 0) / (
+        np.bincount(band, further**2, bands) + 1
+    )
+
+    def fit(exponent: float, weights: Array) -> tuple[Array, Array, Array]:
+        """n and 1/Q, the residuals, and the site terms."""
+        loss = np.pi * f * drained(beyond, drain[band]) / (network.vs * (f / centre) ** exponent)
+        columns, sites = _less_terms(np.stack([values, -np.log(r), -loss], axis=1), source, site, weights)
+        root = np.sqrt(weights)
+        law = optimize.nnls(root[:, None] * columns[:, 1:], root * columns[:, 0])[0]
+        return law, columns @ [1, *-law], sites @ [1, *-law]
+
+    exponent = 0.0
+    for _ in range(3):
+        residuals = fit(0.0, weights)[1]
+        scatter = np.array([_scatter(residuals[band == n], source[band == n]) for n in range(bands)])
+        weights = 1 / (scatter[band] ** 2 + (residuals / 3) ** 2)
+    # The exponent trades off against the spreading, so Q is constant unless the data say otherwise.
+    free = optimize.minimize_scalar(lambda trial: weights @ fit(trial, weights)[1] ** 2, bounds=(-0.5, 1))
+    if weights @ fit(0.0, weights)[1] ** 2 - free.fun > _SIGNIFICANT:
+        exponent = free.x
+    (spreading, loss), _, sites = fit(exponent, weights)
+    counts = np.bincount(site, minlength=logs[0].size)
+    factors = np.where(counts >= 3, np.exp(np.pad(sites, (0, len(counts) - len(sites)))), np.nan)
+    heights = network.grid.to_mine(places)[:, 2]
+    return Law(
+        bands=known[0][1].bands,
+        spreading=spreading,
+        q=1 / max(loss, 1e-6),
+        frequency=centre,
+        q_exponent=exponent,
+        vs=network.vs,
+        site_factors={
+            name: [None if np.isnan(factor) else factor for factor in row]
+            for name, row in zip(network.sensors, factors.reshape(-1, bands).tolist(), strict=True)
+        },
+        scatter=scatter.tolist(),
+        drain=drain.tolist(),
+        z=heights.mean(),
+        z_std=max(1.5 * heights.std(), network.grid.spacing),
+        events=len(usable),
+    )
+
+
+def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, Array] | str:
+    """The expected local place and its covariance, or why there is none.
+
+    Amplitudes fix depth poorly, so the depths of the known events are its prior.
+    """
+    if amplitudes.bands != law.bands:
+        return "the law was calibrated in other bands"
+    unknown = [None] * len(law.bands)
+    factors = np.array([law.site_factors.get(name, unknown) for name in network.sensors], dtype=float)
+    logs, frequencies = _on_network(amplitudes, network, factors)
+    present = np.isfinite(logs)
+    if not present.any():
+        return f"it is clear on fewer than {_FEWEST_SENSORS} calibrated sensors"
+    grid = network.grid
+    level, low, high = grid.to_local([0, 0, law.z])[2], np.zeros(3), grid.extent
+    for _ in range(4):
+        axes = [np.linspace(a, b, _CELLS) for a, b in zip(low, high, strict=True)]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        r = np.maximum(np.linalg.norm(points[:, None] - network.places, axis=-1), _NEAREST)
+        spread, misfit = law.spreading * np.log(r), np.zeros(len(points))
+        for band in np.flatnonzero(present.any(axis=0)).tolist():
+            own = present[:, band]
+            frequency = np.exp(np.log(frequencies[own, band]).mean())
+            beyond = r[:, own] - r[:, own].mean(axis=1, keepdims=True)
+            sources = logs[own, band] + spread[:, own] + law.loss(band, frequency, beyond)
+            misfit += sources.var(axis=1) * own.sum() / law.scatter[band] ** 2
+        roughness = max(1.0, misfit.min() / max(present.sum() - present.any(axis=0).sum() - 3, 1))
+        misfit = misfit / roughness + ((points[:, 2] - level) / law.z_std) ** 2
+        near, cell, before = points[misfit <= misfit.min() + 25], (high - low) / (_CELLS - 1), high - low
+        low, high = np.maximum(near.min(axis=0) - cell, 0), np.minimum(near.max(axis=0) + cell, grid.extent)
+        if np.all(high - low > before / 2):
+            break
+    if roughness > _POOR_FIT**2:
+        return "its amplitudes fit no one source"
+    weights = np.exp((misfit.min() - misfit) / 2)
+    covariance = np.cov(points.T, aweights=weights, ddof=0) + np.diag(cell**2 / 12)
+    return np.average(points, axis=0, weights=weights), covariance
+
+
+def _on_network(
+    amplitudes: Amplitudes, network: Network, factors: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """Log amplitudes and their frequencies, in the network's order. A band with few sensors is all NaN."""
+    shape = len(network.sensors), len(amplitudes.bands)
+    values, frequencies = np.full(shape, np.nan), np.zeros(shape)
+    for row, name in enumerate(amplitudes.sensors):
+        if name in network.sensors:
+            at = network.sensors.index(name)
+            values[at], frequencies[at] = amplitudes.values[row], amplitudes.frequencies[row]
+    logs = np.log(values / factors)
+    logs[:, np.isfinite(logs).sum(axis=0) < _FEWEST_SENSORS] = np.nan
+    return logs, frequencies
+
+
+def _means(values: Array, groups: Array) -> Array:
+    return np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+
+
+def _less_terms(columns: Array, source: Array, site: Array, weights: Array) -> tuple[Array, Array]:
+    """Each column less its best fit by a term for each source and each site; and the site terms."""
+    rows = np.arange(len(weights))
+    sources, sites = (sparse.csr_array((np.ones(len(rows)), (rows, index))) for index in (source, site))
+    means = sparse.diags_array(1 / np.maximum(sources.T @ weights, 1e-30)) @ sources.T.multiply(weights)
+    weighted = sites.T.multiply(weights).tocsr()
+    normal = (weighted @ sites - (weighted @ sources) @ (means @ sites)).toarray()
+    terms = np.linalg.lstsq(normal, weighted @ (columns - sources @ (means @ columns)), rcond=1e-10)[0]
+    left = columns - sites @ terms
+    return left - sources @ (means @ left), terms
+
+
+def _scatter(residuals: Array, source: Array) -> float:
+    if not len(residuals):
+        return 1.0
+    freedom = max(1 - len(np.unique(source)) / len(residuals), 0.1)
+    return max(1.483 * float(np.median(np.abs(residuals))) / np.sqrt(freedom), 0.02)

@@ -1,0 +1,147 @@
+"""From a minute of waveforms to its detections, each with its amplitudes and, if it has them, its picks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+
+from stopewatch.events import Event, Pick, format_time, from_microseconds
+from stopewatch.grid import Array
+from stopewatch.observation import Hypocentre
+from stopewatch.swarms import attenuation, picker
+from stopewatch.swarms.attenuation import Amplitudes
+from stopewatch.swarms.detector import Trigger, detect
+from stopewatch.swarms.law import Law
+from stopewatch.waveforms.archive import Cut, Strip
+from stopewatch.waveforms.lines import without_hum
+from stopewatch.waveforms.network import Network
+from stopewatch.waveforms.settings import MARGIN, SwarmSettings
+
+_OVERLAP = 1.0  # seconds of the margin in which a peak counts too, so that none falls between two minutes
+_CLEAR = 1.6  # times the noise's peak to peak
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Times are seconds since 1970."""
+
+    start: float
+    peak: float
+    end: float
+    strength: float
+    sensors: int
+    sub_events: int
+    amplitudes: Amplitudes
+    picked: str | None = None  # an event, as JSON
+    hypocentre: Hypocentre | None = None  # from the amplitudes
+    reason: str | None = None  # why they give none
+
+    @property
+    def id(self) -> str:
+        return "auto-" + format_time(self.start)[:23].replace("-", "").replace(":", "")
+
+    def repeats(self, start: float, peak: float, end: float) -> bool:
+        """Whether it is that detection, which the next minute or an earlier look has found."""
+        return start <= self.peak < end or self.start <= peak < self.end
+
+
+def scan(cut: Cut, network: Network, settings: SwarmSettings, law: Law | None) -> list[Detection]:
+    cut = replace(cut, strips=[strip for strip in cut.strips if strip.sensor in network.sensors])
+    if not cut.strips:
+        return []
+    distances, lag = network.distances(), 1 / network.vs - 1 / network.vp
+    nearby = np.median(np.sort(distances, axis=1)[:, min(settings.sensors, len(distances) - 1)])
+    triggers = [
+        trigger
+        for trigger in detect(cut, settings, nearby * lag)
+        if MARGIN - _OVERLAP <= trigger.peak < cut.seconds - MARGIN + _OVERLAP
+    ]
+    if not triggers:
+        return []
+    cut = replace(cut, strips=[without_hum(strip, MARGIN / cut.seconds) for strip in cut.strips])
+    measured = np.array([[_measure(s, band, triggers) for band in settings.bands] for s in cut.strips])
+    names, longest = [strip.sensor for strip in cut.strips], float(np.linalg.norm(network.grid.extent)) * lag
+    onsets = [_onsets(strip, triggers, longest, settings) for strip in cut.strips] if settings.picks else []
+    found = []
+    for number, each in enumerate(triggers):
+        start, peak, end = (round(cut.start + time, 4) for time in (each.start, each.peak, each.end))
+        amplitudes = Amplitudes(names, settings.bands, *np.moveaxis(measured[:, :, number], -1, 0))
+        detection = Detection(start, peak, end, each.strength, each.sensors, each.sub_events, amplitudes)
+        clear = {name: own[number] for name, own in zip(names, onsets, strict=False) if number in own}
+        if agreed := picker.agreeing(clear, network):
+            detection = replace(detection, picked=_as_event(detection.id, agreed, cut, network))
+        found.append(placed(detection, law, network))
+    return found
+
+
+def placed(detection: Detection, law: Law | None, network: Network) -> Detection:
+    """With the place that its amplitudes give. Its time is the start of the detection."""
+    found = attenuation.locate(detection.amplitudes, law, network) if law else "no law is calibrated yet"
+    if isinstance(found, str):
+        return replace(detection, hypocentre=None, reason=found)
+    return replace(
+        detection, hypocentre=Hypocentre(found[0], round(detection.start * 1e6), found[1]), reason=None
+    )
+
+
+def _filtered(strip: Strip, band: tuple[float, float]) -> Array | None:
+    """Causal, and NaN in the gaps. None if the rate is too low for the band."""
+    if 1.3 * band[0] > 0.45 * strip.rate:
+        return None
+    sections = signal.butter(
+        3, [band[0], min(band[1], 0.45 * strip.rate)], "bandpass", fs=strip.rate, output="sos"
+    )
+    gaps = np.isnan(strip.samples)
+    filtered = signal.sosfilt(sections, np.where(gaps, 0, strip.samples - np.nanmean(strip.samples)))
+    filtered[gaps] = np.nan
+    return filtered
+
+
+def _measure(strip: Strip, band: tuple[float, float], triggers: list[Trigger]) -> Array:
+    """(triggers, 2): peak to peak with the noise's share taken out, and the frequency about the peak."""
+    found = np.full((len(triggers), 2), np.nan)
+    if (samples := _filtered(strip, band)) is None:
+        return found
+    size, reach = max(round(0.25 * strip.rate), 8), round(2 * strip.rate / band[0])
+    swings = np.ptp(samples[: len(samples) // size * size].reshape(-1, size), axis=1)
+    if not np.isfinite(swings).any():
+        return found
+    noise = np.nanquantile(swings, 0.2)
+    for row, trigger in enumerate(triggers):
+        own = samples[round(trigger.start * strip.rate) : round(trigger.end * strip.rate)]
+        if len(own) > 4 and (swing := np.ptp(own)) > _CLEAR * noise:
+            peak = int(np.abs(own).argmax())
+            near = own[max(peak - reach, 0) : peak + reach]
+            sine = min(np.sqrt(np.sum(np.diff(near) ** 2) / np.sum(near**2)) / 2, 1)
+            found[row] = np.sqrt(swing**2 - noise**2 / 2), np.arcsin(sine) * strip.rate / np.pi
+    return found
+
+
+def _onsets(
+    strip: Strip, triggers: list[Trigger], longest: float, settings: SwarmSettings
+) -> dict[int, tuple[float, float]]:
+    """P and S in seconds from the cut's start, by the trigger's number."""
+    found: dict[int, tuple[float, float]] = {}
+    if (samples := _filtered(strip, (min(settings.bands)[0], 2 * max(settings.bands)[1]))) is None:
+        return found
+    for number, trigger in enumerate(triggers):
+        first = max(round((trigger.start - settings.smoothing / 4) * strip.rate), 0)
+        if times := picker.onsets(samples[first : round(trigger.end * strip.rate)], strip.rate, longest):
+            zero = strip.offset + first / strip.rate
+            found[number] = zero + times[0], zero + times[1]
+    return found
+
+
+def _as_event(name: str, onsets: dict[str, tuple[float, float]], cut: Cut, network: Network) -> str:
+    rates = {strip.sensor: strip.rate for strip in cut.strips}
+    picks = [
+        Pick(
+            sensor=sensor,
+            phase="S" if wave else "P",
+            time=from_microseconds(cut.start * 10**6 + round(time * 1e6)),
+            sigma=min((1 + wave) * max(network.pick_sigma, 1 / rates[sensor]), 10.0),
+        )
+        for sensor, times in onsets.items()
+        for wave, time in enumerate(times)
+    ]
+    return Event(id=name, picks=picks).model_dump_json(exclude_none=True)

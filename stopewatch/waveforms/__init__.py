@@ -1,0 +1,1 @@
+"""Continuous ground motion: its settings, and stretches of it cut from many files."""

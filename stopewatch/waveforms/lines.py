@@ -1,0 +1,50 @@
+"""Narrow spectral lines: fans, pumps and the mains."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from stopewatch.grid import Array
+from stopewatch.waveforms.archive import Strip
+
+_LINE_BINS, _LINE_CHANCE, _SKIRT = 32, 1e-4, 150.0
+_COMB = 0.05  # a share of all frequencies; so many lines are no hum, but events that repeat
+
+
+def tapered(samples: Array, share: float) -> Array:
+    """In place, over that share of each end of the last axis."""
+    size = max(1, round(share * samples.shape[-1]))
+    edge = np.sin(np.linspace(0, np.pi / 2, size, dtype=np.float32)) ** 2
+    samples[..., :size] *= edge
+    samples[..., -size:] *= edge[::-1]
+    return samples
+
+
+def lines_in(amplitude: Array) -> Array:
+    """Which frequencies are lines, from the amplitude spectra of some `tapered` windows."""
+    blocks = amplitude.shape[1] // _LINE_BINS
+    live = amplitude[amplitude.any(axis=1)]
+    if blocks < 2 or not len(live):
+        return np.zeros(amplitude.shape[1], dtype=bool)
+    power = np.mean((live / live.mean(axis=1, keepdims=True)) ** 2, axis=0)
+    medians = np.median(power[: blocks * _LINE_BINS].reshape(blocks, -1), axis=1)
+    floor = np.repeat(ndimage.median_filter(medians, 3), _LINE_BINS)
+    floor = np.pad(floor, (0, len(power) - len(floor)), mode="edge")
+    limit = special.gammainccinv(len(live), _LINE_CHANCE) / special.gammainccinv(len(live), 0.5)
+    # A line's skirts are as steady as its peak. Their power falls as the sixth power of the distance.
+    peaks = np.flatnonzero(power > limit * floor)
+    reach = np.minimum((_SKIRT * power[peaks] / np.maximum(floor[peaks], 1e-30)) ** (1 / 6), 200).astype(int)
+    starts, ends = (
+        np.bincount(np.maximum(at, 0), minlength=len(power)) for at in (peaks - reach, peaks + reach + 1)
+    )
+    return np.cumsum(starts[: len(power)] - ends[: len(power)]) > 0
+
+
+def without_hum(strip: Strip, margin: float) -> Strip:
+    """Less its steady lines, but for that share of either end."""
+    centred = np.nan_to_num(strip.samples - np.nanmean(strip.samples))
+    spectrum = fft.rfft(tapered(centred, margin))
+    if (lines := lines_in(np.abs(spectrum)[None])).mean() > _COMB:
+        return strip
+    return replace(strip, samples=strip.samples - fft.irfft(spectrum * lines, len(centred)))
