@@ -21,6 +21,36 @@ def pick_files(parser: Parser, how_many: str = "+") -> None:
     group.add_argument("--sheet", metavar="NAME", help="of a workbook with several tables")
 
 
+def waveform_files(parser: Parser) -> None:
+    parser.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="miniSEED, SAC, SEG-Y or SEG-2; or a folder of them",
+    )
+    parser.add_argument("--time-zone", metavar="ZONE", help="of times that state none: UTC, +08:00")
+    parser.set_defaults(date_order=None, decimal=None, encoding=None, sheet=None)
+
+
+def _add_waveforms(commands: Any) -> None:
+    summary = "Measure hourly velocity change from noise, with no service."
+    noise = command(commands, "noise", "noise.noise", summary, site, waveform_files)
+    noise.add_argument("--out", type=Path, required=True, metavar="DIR", help="a later run adds to it")
+    noise.add_argument("--blast", metavar="TIME", help="also fit the recovery after this time")
+    noise.add_argument(
+        "--events", type=Path, metavar="F.csv", help="time,x,y,z of the events around the blast"
+    )
+
+    summary = "Find, pick and place events in waveforms, with no service, and write them as CSV."
+    detect = command(commands, "detect", "detect.detect", summary, site, waveform_files, _out)
+    detect.add_argument("--known", type=Path, metavar="F.csv", help="time,x,y,z of events to calibrate on")
+    detect.add_argument("--law", type=Path, metavar="F.json", help="write that calibration here")
+    detect.add_argument(
+        "--picks", type=Path, metavar="F.jsonl", help="write the events with clear onsets here"
+    )
+
+
 def _out(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE")
 
@@ -45,7 +75,10 @@ def add(commands: Any) -> None:
     tomography.add_argument("--iterations", type=within(int, 1, 1000), default=12, help="default %(default)s")
     tomography.add_argument("--spacing", type=within(float, 1e-3), help="of the unknowns, in metres")
 
-    send = command(commands, "send", "send.send", "Send pick files to a running service.", pick_files)
+    _add_waveforms(commands)
+
+    send = command(commands, "send", "send.send", "Send picks or waveforms to a running service.", pick_files)
+    send.add_argument("--waveforms", action="store_true", help="the files hold waveforms, not picks")
     send.add_argument(
         "--url",
         default=os.environ.get("STOPEWATCH_URL") or "http://127.0.0.1:8000",

@@ -54,7 +54,7 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
             "sensors": [each for each in read_sensors(service, db) if each.state != "sound"],
             "gaps": _gaps(found, first, last, 60 * site.settings.alerts.no_events_minutes),
             "counts": Counter(each["status"] for each in found),
-            "blasts": sum(each["kind"] == "blast" for each in found),
+            "blasts": sum(each["kind"] == "blast" and each["method"] != "noise" for each in found),
             "reasons": Counter(each["reason"].split(":")[0] for each in found if each["reason"]).most_common(
                 5
             ),
@@ -101,7 +101,8 @@ def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
     rows = db.execute(
         """SELECT * FROM alerts WHERE state != 'closed' OR (raised < ?2 AND updated >= ?1)
         OR (kind = 'velocity_change' AND raised >= ?1)
-        ORDER BY kind NOT IN ('velocity_change', 'large_event'), NOT active, level, number DESC""",
+        ORDER BY kind NOT IN ('velocity_change', 'large_event', 'noise_change'),
+        NOT active, level, number DESC""",
         (first, last),
     )
     alerts = [

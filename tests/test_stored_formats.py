@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service, run
+from stopewatch.record import detections, noise
+from stopewatch.record.folder import DataFolder
 
 FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
 
 
 @pytest.mark.parametrize("stored", FORMATS, ids=[path.name for path in FORMATS])
 def test_a_stored_folder_opens_and_goes_on(stored, tmp_path):
-    """The backup has steps that are not in its checkpoint, an amendment, an alert and a token."""
+    """Format 1 has steps beyond its checkpoint, an amendment and an alert; format 2, all from waveforms."""
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     expected = json.loads((tmp_path / "expected.json").read_text())
     assert run("restore", tmp_path / "backup.tar.gz", "--data", tmp_path / "data").returncode == 0
@@ -26,6 +28,9 @@ def test_a_stored_folder_opens_and_goes_on(stored, tmp_path):
         assert service.field("vp")[::4, ::4, ::4] == pytest.approx(np.array(expected["vp"]), abs=5)
         service.push([expected["next"]])
         assert service.get(f"/v1/events/{expected['next']['id']}")["status"] == "assimilated"
+    db = DataFolder(service.data).db
+    assert sum(noise.load(db, hour).traces(0).any() for hour in noise.hours(db)) == expected.get("stacks", 0)
+    assert len(detections.of_known_place(db)) == expected.get("amplitudes", 0)
 
 
 def holds(now, then):

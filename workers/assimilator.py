@@ -90,6 +90,7 @@ class Assimilator:
             self._publisher.publish(db, self._filter, [], time.time())  # thresholds may have changed
         self._feeding = _spawn(self._feeder.feed)
         self._starting = None
+        _spawn(self._listen)
         log.info("assimilator ready, at model version %d", self._filter.state.version)
 
         first = True
@@ -110,6 +111,13 @@ class Assimilator:
             self._prober.tend(self._filter, self._tables.current.name)
         self._checkpoint()
         self._leave(0)
+
+    def _listen(self) -> None:
+        while not samples.last_received(self._folder.db):
+            time.sleep(0.5)
+        from workers.listener import Listener  # slow to import, and many sites have no waveforms
+
+        Listener(self._folder, self._board, self._arrays, lambda: self._filter.site).listen()
 
     def _stop(self) -> None:
         self._stopping = True

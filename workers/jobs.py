@@ -46,6 +46,8 @@ class Jobs:
             "table": self._table,
             "density": self._density,
             "members": self._members,
+            "correlate": self._correlate,
+            "scan": self._scan,
         }
         try:
             reply = Reply(job, value=np.frombuffer(pack(work[kind](*arguments)), dtype=np.uint8))
@@ -81,9 +83,23 @@ class Jobs:
     def _table(self, velocity: str, spacing: float, point: list[float]) -> Array:
         return solve_table(self._arrays.load(Array, velocity), spacing, np.array(point))
 
+    def _correlate(self, piece: str, settings: dict[str, Any]) -> object:
+        from workers.pieces import NoisePiece  # slow to import, and many sites have no waveforms
+
+        return self._used_once(NoisePiece, piece).run(settings)
+
+    def _scan(self, piece: str, settings: dict[str, Any], law: dict[str, Any] | None) -> object:
+        from workers.pieces import SwarmPiece
+
+        return self._used_once(SwarmPiece, piece).run(settings, law)
+
+    def _used_once(self, kind: Any, name: str) -> Any:
+        value = self._arrays.load(kind, name)
+        if self._tidy:
+            self._arrays.remove(name)
+        return value
+
     def _members(self, layout: str, reference: str, chunk: str) -> Array:
         self._arrays.fetch([layout, reference, chunk])
-        members = self._arrays.load(MemberChunk, chunk)
-        if self._tidy:
-            self._arrays.remove(chunk)
+        members = self._used_once(MemberChunk, chunk)
         return solve_chunk(members, self._arrays.load(Layout, layout), self._arrays.load(Array, reference))

@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from sqlite3 import Row
 from typing import Annotated, Any, Literal
 
@@ -53,7 +54,10 @@ class Alert(BaseModel):
     zones: list[str] | None = Field(
         default=None, description="Every zone that it reaches and whose caution level it meets."
     )
-    change: float | None = Field(default=None, description="Mean relative change of Vp over that body.")
+    change: float | None = Field(
+        default=None,
+        description="Mean relative change of Vp over that body; or from noise, of Vs at a sensor.",
+    )
     change_std: float | None = None
     onset: str | None = Field(default=None, description="Event time.")
     peak: float | None = None
@@ -77,6 +81,8 @@ class Alert(BaseModel):
     events_per_hour: int | None = None
     pending: int | None = None
     share: float | None = None
+    baseline: float | None = Field(default=None, description="The noise series' level before the onset.")
+    stress_kpa: float | None = Field(default=None, description="With `noise.stress_sensitivity`.")
 
 
 class Notice(BaseModel):
@@ -170,20 +176,24 @@ def get_history(service: Service, alert_id: AlertPath, limit: Limit = 100, curso
     return paged([notice.body | {"key": notice.seq} for notice in found], limit)
 
 
-async def _operate(service: Context, alert_id: str, move: Callable[[Database, Row, float], None]) -> Any:
+async def _operate(
+    service: Context,
+    alert_id: str,
+    said: Acknowledgement | Shelving,
+    token: str | None,
+    move: Callable[..., None],
+) -> Any:
+    who = f"{said.by} (token {token})" if token else said.by
+
     def work() -> Any:
         with service.folder.writing() as db:
             try:
-                move(db, _existing(db, alert_id), time.time())
+                move(db, _existing(db, alert_id), who, said.reason, now=time.time())
             except lifecycle.WrongState as error:
                 raise Refusal(409, str(error), "id") from None
             return lifecycle.describe(_existing(db, alert_id))
 
     return await run_in_threadpool(work)
-
-
-def _signed(name: str, token: str | None) -> str:
-    return f"{name} (token {token})" if token else name
 
 
 def _operation(body: type[BaseModel]) -> dict[str, Any]:
@@ -195,27 +205,19 @@ def _operation(body: type[BaseModel]) -> dict[str, Any]:
 async def acknowledge(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
     """Say that a person has seen it. It closes once its condition has ended too."""
     said = await bodies.small_body(request, service, Acknowledgement)
-    who = _signed(said.by, token)
-    return await _operate(
-        service, alert_id, lambda db, row, now: lifecycle.acknowledge(db, row, who, said.reason, now)
-    )
+    return await _operate(service, alert_id, said, token, lifecycle.acknowledge)
 
 
 @router.post("/{id}/shelve", **_operation(Shelving))
 async def shelve(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
     """Silence it for a time. A rise in level ends the silence."""
     said = await bodies.small_body(request, service, Shelving)
-    who, span = _signed(said.by, token), 60 * said.minutes
-    return await _operate(
-        service, alert_id, lambda db, row, now: lifecycle.shelve(db, row, who, said.reason, now + span, now)
-    )
+    until = time.time() + 60 * said.minutes
+    return await _operate(service, alert_id, said, token, partial(lifecycle.shelve, until=until))
 
 
 @router.post("/{id}/unshelve", **_operation(Acknowledgement))
 async def unshelve(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
     """End the silence early."""
     said = await bodies.small_body(request, service, Acknowledgement)
-    who = _signed(said.by, token)
-    return await _operate(
-        service, alert_id, lambda db, row, now: lifecycle.unshelve(db, row, who, said.reason, now)
-    )
+    return await _operate(service, alert_id, said, token, lifecycle.unshelve)

@@ -21,9 +21,11 @@ from service.api import (
     files,
     metrics,
     model,
+    noise,
     probability,
     problems,
     status,
+    waveforms,
 )
 from service.api.context import Context
 from stopewatch.events import Event
@@ -84,6 +86,8 @@ def create_app(context: Context) -> FastAPI:
         model,
         alerts,
         status,
+        waveforms,
+        noise,
         amendments,
         exports,
         fdsn,

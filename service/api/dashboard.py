@@ -19,7 +19,7 @@ from service.api.model import CONDITIONAL, Snapshot, When, model_headers, snapsh
 from service.api.paging import Cursor, Page, is_unchanged, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.errors import SiteError
-from stopewatch.events import Time
+from stopewatch.events import Method, Time
 from stopewatch.grid import Grid
 from stopewatch.record import events, rays
 from stopewatch.workings import read_workings
@@ -41,6 +41,7 @@ class Entry(BaseModel):
     time: str = Field(description="Of its first arrivals.")
     status: Status
     kind: Literal["event", "blast"]
+    method: Method
     x: float | None
     y: float | None
     z: float | None

@@ -20,7 +20,7 @@ from service.api.context import Context, Service
 from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.alerts.system import free_megabytes
-from stopewatch.events import Event, Time
+from stopewatch.events import Event, Method, Time
 from stopewatch.exports import csv_lines
 from stopewatch.observation import Disposition
 from stopewatch.record import events
@@ -56,6 +56,7 @@ class EventSummary(BaseModel):
     received: str
     revision: int
     kind: Literal["event", "blast"]
+    method: Method = Field(description="`picks` for what was sent; the others come from waveforms.")
     magnitude: float | None
     energy: float | None
     picks_given: int

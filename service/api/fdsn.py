@@ -104,7 +104,7 @@ class Search(BaseModel):
             and self.minradius <= arc <= self.maxradius
             and _between(-height / 1000, self.mindepth, self.maxdepth)
             and _between(event["magnitude"], self.minmagnitude, self.maxmagnitude)
-            and ("*" in types or catalogue.TYPES[event["kind"]] in types)
+            and ("*" in types or catalogue.type_of(event) in types)
         )
 
 
@@ -191,7 +191,7 @@ def _lines(service: Context, found: Iterator[dict[str, Any]], earth: Geographic)
         place = f"{at['time'][:-1]}|{latitude:.8f}|{longitude:.8f}|{-height / 1000:.6f}"
         magnitude = "" if event["magnitude"] is None else event["magnitude"]
         credit = f"{_CONTRIBUTOR}|{site}|{_CONTRIBUTOR}|{name}"
-        yield f"{name}|{place}|{credit}||{magnitude}||{site}|{catalogue.TYPES[event['kind']]}\n"
+        yield f"{name}|{place}|{credit}||{magnitude}||{site}|{catalogue.type_of(event)}\n"
 
 
 @router.get(

@@ -1,7 +1,7 @@
 """Pick files in, by upload."""
 
 from itertools import islice
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 from fastapi.concurrency import run_in_threadpool
@@ -19,8 +19,14 @@ from stopewatch.files.options import Spelling
 from stopewatch.files.text import FileError, TooLarge
 
 router = APIRouter(prefix="/v1/files", tags=["events"], dependencies=[needs("ingest")])
-_BYTES = "application/octet-stream"
-_BODY = {"required": True, "content": {_BYTES: {"schema": {"type": "string", "format": "binary"}}}}
+BYTES = "application/octet-stream"
+_BODY = {"required": True, "content": {BYTES: {"schema": {"type": "string", "format": "binary"}}}}
+UPLOAD: dict[str, Any] = {
+    "status_code": 202,
+    "responses": documented(400, 408, 409, 413, 429)
+    | {415: documented(415)[415] | {"description": f"The body is not {BYTES}, plain or gzipped."}},
+    "openapi_extra": {"requestBody": _BODY},
+}
 
 
 class FileReceipt(Receipt):
@@ -44,13 +50,7 @@ def _ingest(service: Context, body: bytearray, spelling: Spelling) -> FileReceip
     return FileReceipt(**receipt.model_dump(), ids=[event.id for event in events], notes=reading.notes())
 
 
-@router.post(
-    "",
-    status_code=202,
-    responses=documented(400, 408, 409, 413, 429)
-    | {415: documented(415)[415] | {"description": f"The body is not {_BYTES}, plain or gzipped."}},
-    openapi_extra={"requestBody": _BODY},
-)
+@router.post("", **UPLOAD)
 async def upload_file(
     request: Request, service: Service, spelling: Annotated[Spelling, Query()]
 ) -> FileReceipt:
@@ -59,7 +59,7 @@ async def upload_file(
     The formats are JSON, JSON Lines, CSV, xlsx, QuakeML, NLLOC_OBS, NonLinLoc .hyp, hypoDD phases and SEG-Y.
     The parameters override the keys of the same names in the site file's `[files]`.
     """
-    bodies.require_type(request, _BYTES)
+    bodies.require_type(request, BYTES)
     async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, parsing:
         return await run_in_threadpool(_ingest, service, body, spelling)
 

@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 
 from service.api.access import needs
 from service.api.context import Context, Service
+from service.api.noise import read_noise
 from service.api.status import read_sensors, read_status, read_zones
 from stopewatch.alerts import lifecycle, notices
 from stopewatch.alerts.system import free_megabytes
@@ -83,6 +84,10 @@ class _Metrics(Collector):
         )
         detectable = {(zone.name,): zone.detectable for zone in zones}
         yield _gauge("zone_detectable_ratio", "Smallest change that would be seen.", detectable, "zone")
+        noise = {(sensor.id,): sensor.change for sensor in read_noise(service, db)}
+        yield _gauge(
+            "noise_change_ratio", "From noise, against the baseline. Absent with no value.", noise, "sensor"
+        )
         waiting = {
             (hook.name,): notices.undelivered(db, hook.name)[0] for hook in service.site.settings.webhooks
         }

@@ -4,27 +4,25 @@ It keeps no record of its own. The service takes a repeated event as a no-op, so
 """
 
 import os
-import signal
 import sys
 import tempfile
 import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
-from typing import IO, NamedTuple, NoReturn
+from typing import IO, NamedTuple
 from urllib.parse import quote
 
 from service.client import Client, Refused
 from service.parsers.reading import Rules
 from service.pick_files import events_in, expanded, progress, spelling_in, tell
+from service.watching import Sender, watch
 from stopewatch.errors import StopewatchError
 from stopewatch.events import first_arrival
 from stopewatch.files.text import FileError
 
 _BATCH_EVENTS, _BATCH_BYTES = 200, 2**20
-_RESTLESS = 15  # settling times, after which a file that still changes is reported
 _JSON = {"Content-Type": "application/json"}
 
 
@@ -39,18 +37,22 @@ class _Spooled(NamedTuple):
 def send(args: Namespace) -> int:
     if missing := [path for path in args.files if not path.exists()]:
         raise StopewatchError(f"there is no file or folder {missing[0]}")
-    sender = _Sender(args)
+    client = Client(args.url, os.environ.get("STOPEWATCH_TOKEN"), patience=5 if args.watch else 60)
+    sender: Sender = _PickSender(client, args)
+    if args.waveforms:
+        from service.commands.send_waveforms import WaveformSender  # ObsPy is slow to import
+
+        sender = WaveformSender(client, spelling_in(args))
     if args.watch:
-        _watch(sender, args.files, args.settle)
+        watch(sender, args.files, args.settle)
     if not (paths := list(expanded(args.files))):
         raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
     return 0 if sender.send(paths) else 2
 
 
-class _Sender:
-    def __init__(self, args: Namespace) -> None:
-        self._client = Client(args.url, os.environ.get("STOPEWATCH_TOKEN"), patience=5 if args.watch else 60)
-        self._spelling, self._revise = spelling_in(args), args.revise
+class _PickSender:
+    def __init__(self, client: Client, args: Namespace) -> None:
+        self._client, self._spelling, self._revise = client, spelling_in(args), args.revise
         self._sent: dict[Path, set[str]] = {}  # ids that a watched file may revise, since it gave them
         self._earlier: dict[Path, set[str]] = {}  # the same, before the present reading
         self._counts: Counter[str] = Counter()
@@ -132,46 +134,3 @@ def _batches(queue: list[_Spooled]) -> Iterator[list[_Spooled]]:
         if size >= _BATCH_BYTES or end - start == _BATCH_EVENTS or end == len(queue):
             yield queue[start:end]
             start, size = end, 0
-
-
-def _watch(sender: _Sender, roots: list[Path], settle: float) -> NoReturn:
-    """Send each file once it has stopped changing. While the service is away, files wait."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    taken: dict[Path, tuple[int, int]] = {}
-    before: dict[Path, tuple[int, int]] = {}
-    changed: dict[Path, list[float]] = {}  # when each file that waits did so first, and last
-    obstacle = ""
-    while True:
-        now, states = time.monotonic(), _states(roots)
-        taken = {path: state for path, state in taken.items() if path in states}
-        changed = {path: changed.get(path, [now, now]) for path in states if taken.get(path) != states[path]}
-        for path, times in changed.items():
-            times[1] = times[1] if before.get(path) == states[path] else now
-        before = states
-        sender.forget_all_but(set(states))
-        ready = [path for path, (_, last) in changed.items() if now - last >= settle]
-        for path, times in changed.items():
-            if path not in ready and now - times[0] > _RESTLESS * settle:
-                times[0] = now
-                tell(f"waiting: {path} keeps changing, and is not sent until it rests for --settle")
-        try:
-            if ready:
-                sender.send(ready)
-            taken |= {path: states[path] for path in ready}
-            changed = {path: times for path, times in changed.items() if taken.get(path) != states[path]}
-            obstacle = ""
-        except StopewatchError as error:
-            if isinstance(error, Refused) and error.status in (401, 403, 404):
-                raise
-            if obstacle != (obstacle := str(error)):
-                tell(f"waiting: {obstacle}")
-        time.sleep(min(1.0, settle / 2))
-
-
-def _states(roots: list[Path]) -> dict[Path, tuple[int, int]]:
-    states = {}
-    for path in expanded(roots):
-        with suppress(FileNotFoundError):
-            status = path.stat()
-            states[path] = status.st_size, status.st_mtime_ns
-    return states

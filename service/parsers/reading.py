@@ -88,8 +88,11 @@ class Reading:
         facts = {key: value for key, value in facts.items() if value is not None}
         return checked({"id": legible(name, where), "picks": picks, **facts}, where)
 
+    def omissions(self) -> list[str]:
+        return [f"left out: {count} {what}" for what, count in self.left_out.most_common(20)]
+
     def notes(self) -> list[str]:
-        notes = [f"left out: {count} {what}" for what, count in self.left_out.most_common(20)]
+        notes = self.omissions()
         if self.unknown:
             notes.append(f"{self.unknown.total()} pick(s) are of {self.strangers()}")
         return notes

@@ -15,7 +15,7 @@ function point(text) {
 
 // For each key, its default and its reader. What cannot be read falls back to the default.
 const KEYS = {
-  tab: ["map", oneOf("map", "space", "zones", "events", "health")],
+  tab: ["map", oneOf("map", "space", "zones", "noise", "events", "health")],
   field: ["change", oneOf("change", "vp", "vs", "change_std", "detectable")],
   cut: [null, point],
   centre: [null, point],
@@ -27,6 +27,7 @@ const KEYS = {
   search: ["", anything],
   status: ["", oneOf("assimilated", "rejected", "pending")],
   event: ["", anything],
+  sensor: ["", anything],
   theme: [null, oneOf("dark", "light")],
 };
 

@@ -4,7 +4,7 @@ import { choose, view } from "./address.js";
 import { get } from "./api.js";
 import { operate } from "./dialogs.js";
 import { badge, byId, html, show } from "./dom.js";
-import { age, fixed, minute, percent, place, pointOf, words } from "./format.js";
+import { age, change, fixed, minute, percent, place, pointOf, words } from "./format.js";
 import { isLost, live, now } from "./live.js";
 
 const STATES = {
@@ -14,17 +14,19 @@ const STATES = {
   shelved: "Shelved",
   closed: "Closed",
 };
+const FIRST = { velocity_change: 0, noise_change: 1 };
 let closed = null; // the closed alerts, while they are asked for
 
 /** Most urgent first; the sort keeps the newest first among equals. */
 export function ranked(alerts) {
   const rank = ({ active, level, state, kind }) =>
-    8 * !active + 4 * (level !== "alarm") + 2 * (state !== "unacknowledged") + (kind !== "velocity_change");
+    12 * !active + 6 * (level !== "alarm") + 3 * (state !== "unacknowledged") + (FIRST[kind] ?? 2);
   return [...alerts].sort((a, b) => rank(a) - rank(b));
 }
 
 export function headline(alert) {
   const where = alert.zone ? ` in ${alert.zone}` : "";
+  if (alert.kind === "noise_change") return `Vs ${change(alert.change, 3)} at ${alert.sensor}, from noise`;
   if (alert.kind !== "velocity_change")
     return words(alert.kind) + (alert.sensor ? `: ${alert.sensor}` : where);
   const size = `Vp ${alert.change > 0 ? "up" : "down"} ${percent(Math.abs(alert.change))}`;

@@ -14,12 +14,13 @@ const SIGNS = {
   waiting: "M5 24a19 19 0 1 0 38 0a19 19 0 1 0-38 0M24 13V24L31 29",
 };
 
+const ROCK = ["velocity_change", "noise_change", "large_event", "event_rate", "swarm"];
 const isOld = (time) => time && Math.abs(now() - Date.parse(time)) > HOUR;
 
 function judge() {
   const { status, refusal } = live;
   const active = ranked(live.alerts).filter((alert) => alert.active);
-  const rock = active.find((alert) => ["velocity_change", "large_event", "event_rate"].includes(alert.kind));
+  const rock = active.find((alert) => ROCK.includes(alert.kind));
   const blind = (title, why) => {
     const last = rock ? ` Last known ${rock.level}: ${headline(rock)}.` : "";
     return ["blind", title, why + last];

@@ -2,7 +2,7 @@
 
 import { choose, view } from "./address.js";
 import { choices, html, ink, show } from "./dom.js";
-import { HOUR, stamp } from "./format.js";
+import { HOUR, stamp, words } from "./format.js";
 import { live } from "./live.js";
 import { present } from "./timeline.js";
 
@@ -134,4 +134,30 @@ export function runs(items, gap, usable = () => true) {
     last = usable(item) ? time : -Infinity;
   }
   return found;
+}
+
+export function thresholds({ rise, fall }) {
+  return ["caution", "alarm"].flatMap((level) =>
+    [100 * rise[level], -100 * fall[level]].map((y) => ({
+      ...{ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y },
+      line: { color: ink(level), width: 1, dash: level === "alarm" ? "dash" : "dot" },
+      label: {
+        text: words(level),
+        textposition: "start",
+        yanchor: y > 0 ? "bottom" : "top",
+        padding: 2,
+        font: { color: ink(level), size: 10 },
+      },
+    })),
+  );
+}
+
+/** Grey over every stretch of the axis that no run of readings covers. */
+export function gaps(observed, [start, end]) {
+  const edges = [start, ...observed.flatMap((run) => [stamp(run[0].time), stamp(run.at(-1).time)]), end];
+  const look = { type: "rect", yref: "y domain", y0: 0, y1: 1, layer: "below", fillcolor: ink("gap") };
+  return Array.from({ length: edges.length / 2 }, (_, n) => ({
+    ...{ ...look, x0: edges[2 * n], x1: edges[2 * n + 1], line: { width: 0 } },
+    ...{ name: "Not observed", showlegend: n === 0, legendgroup: "gaps" },
+  }));
 }

@@ -155,7 +155,7 @@ function facts({ location, time, picks_used: used, picks_given: given, initial_r
 
 /** What is known of the full probability, or a button that asks for it. */
 function aboutCloud(event, cloud) {
-  if (!event.location?.covariance[0][0]) return null;
+  if (!event.location?.covariance[0][0] || !event.picks.length) return null;
   const say = (text) => html("p", { id: "cloud" }, text);
   if (cloud.status === "pending") return say("Finding the full probability…");
   if (cloud.status === "failed") return say(`No full probability: ${cloud.reason}.`);
@@ -174,12 +174,19 @@ function aboutCloud(event, cloud) {
   return say(html("button", { onclick: ask }, "Find the full probability"));
 }
 
+/** An event that was placed by its amplitudes is kept from the model, but through no fault. */
+export function marks({ status, kind, method }) {
+  if (method === "amplitudes") return badge(method, "Amplitudes");
+  const note = { automatic_picks: " automatic", noise: " noise" }[method] ?? (kind === "blast" && " blast");
+  return [badge(status, words(status)), note];
+}
+
 export function drawDetail({ event, rays, cloud, missing }) {
   const location = event?.location;
   const heading = html(
     "div",
     { class: "toolbar" },
-    html("h2", {}, missing ?? event.id, event && badge(event.status, words(event.status))),
+    html("h2", {}, missing ?? event.id, event && marks(event)),
     location && html("button", { onclick: () => centreOn(pointOf(location)) }, "Show on the map"),
     html("button", { onclick: () => choose({ event: "" }) }, "Close"),
   );

@@ -3,9 +3,9 @@
 import { choose, view } from "./address.js";
 import { get, Refusal } from "./api.js";
 import { loadPlotly } from "./charts.js";
-import { drawDetail } from "./detail.js";
-import { badge, byId, html, show, table } from "./dom.js";
-import { fixed, milliseconds, stamp, words } from "./format.js";
+import { drawDetail, marks } from "./detail.js";
+import { byId, html, show, table } from "./dom.js";
+import { fixed, milliseconds, stamp } from "./format.js";
 import { live } from "./live.js";
 
 const STEP = 100;
@@ -13,7 +13,7 @@ const MOST = 2000;
 const COLUMNS = [
   ["Event", ({ id }) => html("button", { class: "link" }, id)],
   ["Time", ({ time }) => stamp(time)],
-  ["Status", ({ status, kind }) => [badge(status, words(status)), kind === "blast" && " blast"]],
+  ["Status", marks],
   ...[..."xyz"].map((name) => [name, (event) => fixed(event[name]), "number extra"]),
   ["Magnitude", ({ magnitude }) => fixed(magnitude, 1), "number extra wide"],
   ["Picks", (event) => fixed(event.picks_used), "number extra wide"],

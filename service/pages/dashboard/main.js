@@ -12,13 +12,14 @@ import * as events from "./events.js";
 import * as health from "./health.js";
 import { isLost, keepPolling, live } from "./live.js";
 import * as map from "./map.js";
+import * as noise from "./noise.js";
 import { tendSound } from "./sound.js";
 import * as space from "./space.js";
 import { drawTimeline, wireTimeline } from "./timeline.js";
 import * as zones from "./trends.js";
 
-const VIEWS = { map, space, zones, events, health };
-const TABS = { map: "Map", space: "3D", zones: "Zones", events: "Events", health: "Health" };
+const VIEWS = { map, space, zones, noise, events, health };
+const TABS = { map: "Map", space: "3D", zones: "Zones", noise: "Noise", events: "Events", health: "Health" };
 const RETRY = 2000;
 const loads = Object.fromEntries(
   Object.keys(VIEWS).map((tab) => [tab, { key: null, busy: false, fault: null }]),

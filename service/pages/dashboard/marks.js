@@ -63,13 +63,14 @@ function alertMark({ u, v, w, across, down, scale }, alert, position) {
   const point = pointOf(alert);
   const ring = { cx: across(point[u]), cy: down(point[v]), r: Math.max(10, scale * (alert.radius ?? 0) + 5) };
   const cut = Math.abs(point[w] - position) <= (alert.radius ?? bounds().slab);
-  const text = alert.kind === "velocity_change" ? change(alert.change) : "Large event";
+  const text = alert.kind === "large_event" ? "Large event" : change(alert.change, alert.sensor ? 3 : 1);
   return svg(
     "g",
     { class: `ring ${alert.level} ${cut ? "" : "aside"}` },
     svg("circle", { ...ring, class: "halo" }),
     svg("circle", ring),
-    label(ring.cx, ring.cy - ring.r - 8, "", text),
+    // A blast rings many sensors at once, whose labels would hide each other.
+    (!alert.sensor || view.zoom >= 2) && label(ring.cx, ring.cy - ring.r - 8, "", text),
   );
 }
 

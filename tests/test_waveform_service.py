@@ -1,0 +1,201 @@
+"""Waveforms through a real service: the queue, the record, the alerts, the routes and the dashboard."""
+
+import signal
+import time
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from benchmarks.harness import Process, Service, run, wait_for
+from benchmarks.mines import take
+from benchmarks.noise import series_in
+from benchmarks.noises import NoisyMine, write_miniseed
+from benchmarks.swarming import Swarm, cavern_site
+from service.supervisor import own_command
+from stopewatch import load_site
+from stopewatch.events import format_time
+from stopewatch.record.backup import copy_events
+from stopewatch.record.folder import DataFolder
+from stopewatch.simulation import Simulator, write_example_site
+from tests.browsers import chromium, forgive, watched_page
+
+BYTES = {"Content-Type": "application/octet-stream"}
+QUICK = "[waveforms]\nsettle_seconds = 0.5\nwait_seconds = 2.0\n"
+NOISY = f"""[ensemble]\nmembers = 20\n{QUICK}[swarms]\nenabled = false
+[noise]\ncaution = 0.0006\nalarm = 0.005\ndirect_hours = 6\nstress_sensitivity = 1e-8\n"""
+HOURS, DROP = 14, -0.003
+FIRST = int(time.time()) // 3600 * 3600 - 3600 * HOURS
+
+
+def upload(service, body, **parameters):
+    return service.http.post("/v1/waveforms", content=body, params=parameters, headers=BYTES)
+
+
+def settle(service):
+    wait_for(lambda: not service.get("/v1/waveforms")["waiting"], "the waveforms to be looked at")
+    service.drain()
+
+
+@pytest.fixture(scope="module")
+def noisy(tmp_path_factory):
+    """A blast starts hour 11 and the rock drops. S03's clock jumps at hour 10, and hour 4 is missing."""
+    folder = tmp_path_factory.mktemp("noisy")
+    site = load_site(write_example_site(folder, sensors=6, shape=(25, 21, 13), extra=NOISY))
+    mine, files = NoisyMine(site), folder / "files"
+    files.mkdir()
+    for hour in set(range(HOURS)) - {4}:
+        mine.clocks = {"S03": 0.004} if hour >= 10 else {}
+        samples = mine.samples(hour, DROP * (hour >= 11), 10)
+        write_miniseed(files / f"{hour:02d}", site.layout.sensor_ids, samples, FIRST + 3600 * hour, mine.rate)
+    with Service(site.path, folder / "data", "--workers", 1) as service:
+        service.files, service.mine = sorted(files.iterdir()), mine
+        service.wait()
+        for path in service.files[:10]:
+            assert upload(service, path.read_bytes()).json()["stored"]
+        wait_for(lambda: service.get("/v1/noise")["until"], "a first hour")
+        service.stop(signal.SIGKILL)
+        settle(service.start().wait())
+        yield service
+
+
+def test_quiet_hours_raise_nothing_and_direct_times_reach_the_filter_without_passing_for_events(noisy):
+    wait_for(lambda: noisy.get("/v1/status")["events"]["assimilated"], "the direct times")
+    assert {event["method"] for event in noisy.get("/v1/events")["items"]} == {"noise"}
+    assert not any(alert["active"] for alert in noisy.get("/v1/alerts")["items"])
+    assert noisy.get("/v1/status")["last_received"] is None
+    assert {sensor["state"] for sensor in noisy.get("/v1/noise")["sensors"]} == {"not_observed"}  # it is old
+    assert noisy.http.get("/v1/noise/aftermath").status_code == 404
+    assert upload(noisy, noisy.files[0].read_bytes()).json()["stored"] is False
+
+
+def test_a_drop_and_a_clock_raise_their_own_alerts_and_the_series_is_the_commands(noisy, tmp_path):
+    simulator = Simulator(
+        load_site(noisy.site), events_per_hour=20, time=datetime.fromtimestamp(FIRST + 11 * 3600 - 200, UTC)
+    )
+    blast, *events = take(simulator, 30)
+    noisy.post([blast | {"kind": "blast"}, *events])
+    for path in noisy.files[10:]:
+        upload(noisy, path.read_bytes()).raise_for_status()
+    settle(noisy)
+    rock = wait_for(lambda: len(found := noisy.alerts("noise_change")) == 6 and found, "six alerts")
+    assert np.mean([alert["change"] for alert in rock]) == pytest.approx(DROP, rel=0.2)
+    assert rock[0]["level"] == "caution" and rock[0]["stress_kpa"] == pytest.approx(
+        1e5 * rock[0]["change"], abs=0.1
+    )
+    [clock] = noisy.alerts("clock_error")
+    assert (clock["sensor"], clock["offset"]) == ("S03", pytest.approx(0.004, abs=2e-4))
+
+    assert run("noise", noisy.site, *noisy.files, "--out", tmp_path).returncode == 0
+    first = noisy.get("/v1/noise/series", limit=9)
+    hours = first["items"] + noisy.get("/v1/noise/series", cursor=first["next"])["items"]
+    names = noisy.mine.site.layout.sensor_ids
+    served = [[hour["sensors"].get(name, {}).get("change", np.nan) for name in names] for hour in hours]
+    np.testing.assert_allclose(served, series_in(tmp_path), atol=1e-7)
+    assert hours[4] == {"time": format_time(FIRST + 4 * 3600), "sensors": {}}
+
+    after = noisy.get("/v1/noise/aftermath")
+    assert after["event"] == blast["id"] and after["decay"]["events"] > 15 and after["decay"]["p"] is None
+    assert np.mean([each["drop"] for each in after["sensors"]]) == pytest.approx(DROP, rel=0.2)
+    assert 'stopewatch_noise_change_ratio{sensor="S01"} -0.00' in noisy.http.get("/metrics").text
+
+
+def test_the_dashboard_draws_the_series_with_its_gap(noisy):
+    with chromium() as browser, watched_page(browser, noisy.url) as page:
+        page.goto("/#tab=noise")
+        expect(page.locator("#noise-table tbody tr")).to_have_count(6)
+        expect(page.locator("#alerts")).to_contain_text("at S02, from noise")
+        page.locator("#noise-table").get_by_role("button", name="S02").click()
+        page.wait_for_function("() => document.getElementById('noise-chart').data?.[1].name === 'S02'")
+        drawn = page.evaluate("() => document.getElementById('noise-chart').data[1].y")
+        assert drawn.index(None) == 4 and drawn[-2] == pytest.approx(100 * DROP, rel=0.4)
+        forgive(page)
+
+
+def test_hours_with_no_value_leave_an_alert_standing_and_say_so(noisy, tmp_path):
+    rng, names = np.random.default_rng(0), noisy.mine.site.layout.sensor_ids
+    for hour in range(HOURS, HOURS + 3):
+        write_miniseed(tmp_path / "f", names, rng.standard_normal((6, 200_000)), FIRST + 3600 * hour, 600.0)
+        upload(noisy, (tmp_path / "f").read_bytes()).raise_for_status()
+    [gap] = wait_for(lambda: noisy.alerts("noise_gap"), "the gap to be told")
+    assert gap["sensors"] == names and all(alert["active"] for alert in noisy.alerts("noise_change"))
+    assert {(each["state"], each["change"]) for each in noisy.get("/v1/noise")["sensors"]} == {
+        ("caution", None)
+    }
+
+
+def test_a_bad_upload_is_refused_with_its_cause(noisy, tmp_path):
+    good, samples = noisy.files[0].read_bytes(), np.arange(900.0)[None]
+    stranger = write_miniseed(tmp_path / "a", ["ZZ"], samples, FIRST, 600.0).read_bytes()
+    future = write_miniseed(tmp_path / "b", ["S01"], samples, FIRST + 10**7, 600.0).read_bytes()
+    spoilt = good[:200] + bytes(300) + good[500:]
+    causes = {
+        b"id,x": "not miniSEED",
+        spoilt: "damaged",
+        stranger: "('ZZ')",
+        future: "from now",
+    }
+    for body, cause in causes.items():
+        reply = upload(noisy, body)
+        assert reply.status_code == 422 and cause in reply.json()["detail"]
+    slow = write_miniseed(tmp_path / "c", ["S01"], samples, FIRST + 3000, 100.0).read_bytes()
+    assert "for noise: S01: 100 Hz is under" in upload(noisy, slow).json()["notes"][0]
+    assert not list((noisy.data / "waveforms").glob("*.partial"))
+
+
+def test_a_watched_swarm_is_picked_calibrated_and_catalogued(tmp_path):
+    extra = f"{QUICK}silent_minutes = 0.15\n[noise]\nenabled = false\n[swarms]\nevents_per_hour = 30\n"
+    site, inbox = cavern_site(tmp_path, extra), tmp_path / "inbox"
+    swarm, times, names = Swarm(site), 4 + 2.0 * np.arange(25), site.layout.sensor_ids
+    inbox.mkdir()
+    with Service(site.path, tmp_path / "data", "--workers", 1) as service:
+        watcher = own_command(
+            "send", inbox, "--waveforms", "--watch", "--settle", 0.3, "--url", service.wait().url
+        )
+        with Process(watcher, tmp_path / "send.log"):
+            clear = swarm.record(60, times, places := swarm.places(25), np.full(25, 150.0))
+            write_miniseed(inbox / "clear", names, clear, FIRST, swarm.rate)
+            wait_for(lambda: service.get("/v1/status")["events"]["assimilated"] == 25, "the picked events")
+            picked = service.get("/v1/events")["items"][::-1]
+            assert {event["method"] for event in picked} == {"automatic_picks"}
+            assert np.median(np.linalg.norm(located(picked) - places, axis=1)) < 8
+            before = service.get("/v1/status")
+
+            # Scrambled phases leave the amplitudes, and no onsets.
+            blurred = swarm.record(60, times, places := swarm.places(25), np.full(25, 150.0))
+            blurred = np.array([np.convolve(own, smear(), "same") for own in blurred])
+            write_miniseed(inbox / "blurred", names, blurred, FIRST + 120, swarm.rate)
+            wait_for(lambda: len(service.get("/v1/detections")["items"]) == 50, "the swarm")
+        placed = service.get("/v1/events", start=format_time(FIRST + 120))["items"][::-1]
+        assert [(event["method"], event["status"]) for event in placed] == [("amplitudes", "rejected")] * 25
+        assert np.linalg.norm((located(placed) - places)[:, :2], axis=1).mean() < 50
+        after = service.get("/v1/status")
+        assert all(after[key] == before[key] for key in ("model_version", "last_received"))
+        assert service.get("/v1/waveforms")["law"]["spreading"] == pytest.approx(2.1, abs=0.4)
+        assert service.alerts("swarm")[0]["events_per_hour"] >= 50
+        assert "<sw:method>amplitudes" in service.http.get("/v1/events.xml").text
+
+        assert run("send", "--waveforms", inbox, "--url", service.url).stdout.startswith(
+            "0 piece(s) stored, 20 already"
+        )
+        upload(service, (inbox / "clear").read_bytes()).raise_for_status()  # the same, cut differently
+        settle(service)
+        assert service.get("/v1/status")["events"]["received"] == 50
+        wait_for(lambda: service.alerts("no_waveforms"), "the silence to be told")
+    copy = copy_events(DataFolder(service.data), tmp_path / "rebuilt", set(names)).db
+    assert dict(copy.execute("SELECT * FROM counts").fetchall()) == {
+        "pending": 25,
+        "assimilated": 0,
+        "rejected": 25,
+    }
+    assert copy.execute("SELECT count(*) FROM detections").fetchone()[0] == 50
+
+
+def located(events):
+    return np.array([[event["location"][axis] for axis in "xyz"] for event in events])
+
+
+def smear():
+    spectrum = np.exp(2j * np.pi * np.random.default_rng(0).random(201))
+    return np.fft.irfft(spectrum) * np.hanning(400) * 1.6
