@@ -116,6 +116,35 @@ def test_exact_amplitudes_give_back_their_law_and_their_places(cavern):
         calibrate(list(zip(places[:5], amplitudes, strict=False)), network)
 
 
+def test_clipped_sensors_are_named_and_whole_counts_are_not_taken_for_clipping(cavern):
+    swarm, times = Swarm(cavern), 5 + 2.0 * np.arange(20)
+    samples = swarm.record(50, times, swarm.places(20), np.geomspace(30, 1000, 20))
+    peaks = np.array([np.abs(samples[:, int(2500 * time) :][:, :2500]).max(axis=1) for time in times])
+    clipped, counts = (
+        np.array(
+            [np.isin(cavern.layout.sensor_ids, each.amplitudes.clipped) for each in trials.detect(swarm, own)]
+        )
+        for own in (np.clip(samples, -300, 300) + 50, samples.round())
+    )
+    assert clipped.sum() > 30 and np.array_equal(clipped, peaks > 300) and not counts.any()
+
+
+def test_a_clipped_amplitude_is_only_a_lower_bound(cavern):
+    network, rng = Network.of(cavern, 0, 0), np.random.default_rng(0)
+    places = network.grid.to_local(Swarm(cavern).places(60))
+    amplitudes = exact(network, places, rng)[0]
+    for number, own in enumerate(amplitudes):
+        nearest = np.linalg.norm(network.places - places[number], axis=1).argmin()
+        own.values[nearest] /= 5
+        own.clipped.append(network.sensors[nearest])
+    law = calibrate(list(zip(places, amplitudes, strict=True)), network)
+    assert law.spreading == pytest.approx(1.7, abs=0.002)
+    assert np.linalg.norm(locate(amplitudes[0], law, network)[0] - places[0]) < 2
+    too_loud = replace(amplitudes[0], clipped=[network.sensors[nearest]], values=amplitudes[0].values.copy())
+    too_loud.values[nearest] *= 1e4
+    assert locate(too_loud, law, network) == "its amplitudes fit no one source"
+
+
 def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern, tmp_path):
     swarm, times = Swarm(cavern, 1), 5 + 2.0 * np.arange(88)
     places, sizes = swarm.places(88), np.exp(np.random.default_rng(1).uniform(np.log(10), np.log(1000), 88))

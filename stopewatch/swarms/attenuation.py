@@ -4,7 +4,7 @@ Removing each event's mean in each band is the same as fitting the paper's ratio
 frequency f is the measured one: rock drains the top of a wide band first, so the band's middle overstates Q.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize, sparse
@@ -30,11 +30,12 @@ class Amplitudes:
     bands: list[tuple[float, float]]
     values: Array
     frequencies: Array
+    clipped: list[str] = field(default_factory=list)  # sensors whose values are only lower bounds
 
 
 def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
     """From events at known local places, all measured in the same bands."""
-    usable = [(place, *_on_network(each, network)) for place, each in known]
+    usable = [(place, *_on_network(each, network)[:2]) for place, each in known]
     usable = [event for event in usable if np.isfinite(event[1]).any()]
     if len(usable) < FEWEST_EVENTS:
         raise StopewatchError(
@@ -106,10 +107,10 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
         return "the law was calibrated in other bands"
     unknown = [None] * len(law.bands)
     factors = np.array([law.site_factors.get(name, unknown) for name in network.sensors], dtype=float)
-    logs, frequencies = _on_network(amplitudes, network, factors)
+    logs, frequencies, bounds = _on_network(amplitudes, network, factors)
     present = np.isfinite(logs)
     if not present.any():
-        return f"it is clear on fewer than {_FEWEST_SENSORS} calibrated sensors"
+        return f"it is clear on fewer than {_FEWEST_SENSORS} calibrated sensors that do not clip"
     grid = network.grid
     level, low, high = grid.to_local([0, 0, law.z])[2], np.zeros(3), grid.extent
     for _ in range(4):
@@ -120,9 +121,10 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
         for band in np.flatnonzero(present.any(axis=0)).tolist():
             own = present[:, band]
             frequency = np.exp(np.log(frequencies[own, band]).mean())
-            beyond = r[:, own] - r[:, own].mean(axis=1, keepdims=True)
-            sources = logs[own, band] + spread[:, own] + law.loss(band, frequency, beyond)
-            misfit += sources.var(axis=1) * own.sum() / law.scatter[band] ** 2
+            decay = spread + law.loss(band, frequency, r - r[:, own].mean(axis=1, keepdims=True))
+            sources = logs[own, band] + decay[:, own]
+            excess = np.fmax(bounds[:, band] + decay - sources.mean(axis=1, keepdims=True), 0)
+            misfit += (sources.var(axis=1) * own.sum() + (excess**2).sum(axis=1)) / law.scatter[band] ** 2
         roughness = max(1.0, misfit.min() / max(present.sum() - present.any(axis=0).sum() - 3, 1))
         misfit = misfit / roughness + ((points[:, 2] - level) / law.z_std) ** 2
         near, cell, before = points[misfit <= misfit.min() + 25], (high - low) / (_CELLS - 1), high - low
@@ -138,17 +140,21 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
 
 def _on_network(
     amplitudes: Amplitudes, network: Network, factors: Array | float = 1.0
-) -> tuple[Array, Array]:
-    """Log amplitudes and their frequencies, in the network's order. A band with few sensors is all NaN."""
+) -> tuple[Array, Array, Array]:
+    """Log amplitudes, their frequencies, and the logs of the clipped ones, in the network's order.
+
+    A band with few sensors is all NaN.
+    """
     shape = len(network.sensors), len(amplitudes.bands)
     values, frequencies = np.full(shape, np.nan), np.zeros(shape)
     for row, name in enumerate(amplitudes.sensors):
         if name in network.sensors:
             at = network.sensors.index(name)
             values[at], frequencies[at] = amplitudes.values[row], amplitudes.frequencies[row]
-    logs = np.log(values / factors)
+    logs, clipped = np.log(values / factors), np.isin(network.sensors, amplitudes.clipped)[:, None]
+    logs, bounds = np.where(clipped, np.nan, logs), np.where(clipped, logs, np.nan)
     logs[:, np.isfinite(logs).sum(axis=0) < _FEWEST_SENSORS] = np.nan
-    return logs, frequencies
+    return logs, frequencies, bounds
 
 
 def _means(values: Array, groups: Array) -> Array:

@@ -1,6 +1,7 @@
 """From a minute of waveforms to its detections, each with its amplitudes and, if it has them, its picks."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import signal
@@ -19,6 +20,7 @@ from stopewatch.waveforms.settings import MARGIN, SwarmSettings
 
 _OVERLAP = 1.0  # seconds of the margin in which a peak counts too, so that none falls between two minutes
 _CLEAR = 1.6  # times the noise's peak to peak
+_NEAR_RAIL = 0.03  # of the extreme; a crest that is only rounded to counts has as many samples this near it
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def scan(cut: Cut, network: Network, settings: SwarmSettings, law: Law | None) -
     ]
     if not triggers:
         return []
+    clipped = np.array([_clipped(strip, triggers) for strip in cut.strips])
     cut = replace(cut, strips=[without_hum(strip, MARGIN / cut.seconds) for strip in cut.strips])
     measured = np.array([[_measure(s, band, triggers) for band in settings.bands] for s in cut.strips])
     names, longest = [strip.sensor for strip in cut.strips], float(np.linalg.norm(network.grid.extent)) * lag
@@ -65,7 +68,9 @@ def scan(cut: Cut, network: Network, settings: SwarmSettings, law: Law | None) -
     found = []
     for number, each in enumerate(triggers):
         start, peak, end = (round(cut.start + time, 4) for time in (each.start, each.peak, each.end))
-        amplitudes = Amplitudes(names, settings.bands, *np.moveaxis(measured[:, :, number], -1, 0))
+        values, frequencies = np.moveaxis(measured[:, :, number], -1, 0)
+        railed = list(compress(names, clipped[:, number]))
+        amplitudes = Amplitudes(names, settings.bands, values, frequencies, railed)
         detection = Detection(start, peak, end, each.strength, each.sensors, each.sub_events, amplitudes)
         clear = {name: own[number] for name, own in zip(names, onsets, strict=False) if number in own}
         if agreed := picker.agreeing(clear, network):
@@ -82,6 +87,21 @@ def placed(detection: Detection, law: Law | None, network: Network) -> Detection
     return replace(
         detection, hypocentre=Hypocentre(found[0], round(detection.start * 1e6), found[1]), reason=None
     )
+
+
+def _during(trigger: Trigger, strip: Strip) -> slice:
+    return slice(round(trigger.start * strip.rate), round(trigger.end * strip.rate))
+
+
+def _clipped(strip: Strip, triggers: list[Trigger]) -> list[bool]:
+    """For each trigger, whether it reaches an extreme value at which the samples pile up."""
+    railed, middle = np.zeros(len(strip.samples), dtype=bool), np.nanmean(strip.samples)
+    for rail in (np.nanmin(strip.samples), np.nanmax(strip.samples)):
+        short = np.abs(strip.samples - rail)
+        at, near = short == 0, (short > 0) & (short < _NEAR_RAIL * abs(rail - middle))
+        if at.sum() > max(near.sum(), 2):
+            railed |= at
+    return [bool(railed[_during(trigger, strip)].any()) for trigger in triggers]
 
 
 def _filtered(strip: Strip, band: tuple[float, float]) -> Array | None:
@@ -108,7 +128,7 @@ def _measure(strip: Strip, band: tuple[float, float], triggers: list[Trigger]) -
         return found
     noise = np.nanquantile(swings, 0.2)
     for row, trigger in enumerate(triggers):
-        own = samples[round(trigger.start * strip.rate) : round(trigger.end * strip.rate)]
+        own = samples[_during(trigger, strip)]
         if len(own) > 4 and (swing := np.ptp(own)) > _CLEAR * noise:
             peak = int(np.abs(own).argmax())
             near = own[max(peak - reach, 0) : peak + reach]
