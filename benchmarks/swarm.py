@@ -89,8 +89,9 @@ def detection(site: Site) -> None:
         print(f"  STA/LTA finds at best {best[asked][0]} ({best[asked][1]})", flush=True)
 
 
-def location(site: Site, seed: int, unknown: int = 100) -> tuple[Law, Array]:
-    """Calibrated on 58 events, as in the paper. Returns the law, and the errors of the other events."""
+def location(site: Site, seed: int, unknown: int = 100) -> tuple[Law, Array, Array]:
+    """Calibrated on 58 events, as in the paper. Returns the law, and for the other events the errors of
+    their epicentres, and whether their 90 % ellipses hold the truth."""
     swarm, network, count = Swarm(site, seed), Network.of(site, 0, 0), 58 + unknown
     times, places = 5 + 2.0 * np.arange(count), swarm.places(count)
     sizes = np.exp(np.random.default_rng(seed).uniform(np.log(10), np.log(1000), count))
@@ -99,17 +100,20 @@ def location(site: Site, seed: int, unknown: int = 100) -> tuple[Law, Array]:
     )
     law = calibrate(known[:58], network)
     found = [(place, locate(amplitudes, law, network)) for place, amplitudes in known[58:]]
-    return law, np.array([own[0] - place for place, own in found if not isinstance(own, str)])
+    placed = [((own[0] - place)[:2], own[1][:2, :2]) for place, own in found if not isinstance(own, str)]
+    scores = np.array([error @ np.linalg.solve(covariance, error) for error, covariance in placed])
+    return law, np.array([np.linalg.norm(error) for error, _ in placed]), scores < -2 * np.log(0.1)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         site = cavern_site(Path(scratch))
     for seed in range(5):
-        law, errors = location(site, seed)
+        law, errors, held = location(site, seed)
         print(
             f"n {law.spreading:.2f}, Q {law.q:.1f}, exponent {law.q_exponent:.2f}; "
-            f"{len(errors)} of 100 placed, {np.linalg.norm(errors[:, :2], axis=1).mean():.1f} m off in plan",
+            f"{len(errors)} of 100 placed, {errors.mean():.1f} m off in plan, "
+            f"{held.mean():.0%} in their ellipses",
             flush=True,
         )
     detection(site)

@@ -145,6 +145,11 @@ def test_a_clipped_amplitude_is_only_a_lower_bound(cavern):
     assert locate(too_loud, law, network) == "its amplitudes fit no one source"
 
 
+def test_errors_allow_for_scatter_that_all_bands_share(cavern):
+    law, errors, held = trials.location(cavern, seed=0, unknown=50)
+    assert law.redundancy > 2 and len(errors) == 50 and held.mean() >= 0.85
+
+
 def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern, tmp_path):
     swarm, times = Swarm(cavern, 1), 5 + 2.0 * np.arange(88)
     places, sizes = swarm.places(88), np.exp(np.random.default_rng(1).uniform(np.log(10), np.log(1000), 88))

@@ -75,7 +75,10 @@ def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
     free = optimize.minimize_scalar(lambda trial: weights @ fit(trial, weights)[1] ** 2, bounds=(-0.5, 1))
     if weights @ fit(0.0, weights)[1] ** 2 - free.fun > _SIGNIFICANT:
         exponent = free.x
-    (spreading, loss), _, sites = fit(exponent, weights)
+    (spreading, loss), residuals, sites = fit(exponent, weights)
+    # The radiation pattern is the same in every band, so a sensor's bands are not so many witnesses.
+    scores = residuals * np.sqrt(weights)
+    summed = np.bincount(event * len(network.sensors) + sensor, scores)
     counts = np.bincount(site, minlength=logs[0].size)
     factors = np.where(counts >= 3, np.exp(np.pad(sites, (0, len(counts) - len(sites)))), np.nan)
     heights = network.grid.to_mine(places)[:, 2]
@@ -95,6 +98,7 @@ def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
         z=heights.mean(),
         z_std=max(1.5 * heights.std(), network.grid.spacing),
         events=len(usable),
+        redundancy=max(summed @ summed / max(scores @ scores, 1e-30), 1.0),
     )
 
 
@@ -126,7 +130,7 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
             excess = np.fmax(bounds[:, band] + decay - sources.mean(axis=1, keepdims=True), 0)
             misfit += (sources.var(axis=1) * own.sum() + (excess**2).sum(axis=1)) / law.scatter[band] ** 2
         roughness = max(1.0, misfit.min() / max(present.sum() - present.any(axis=0).sum() - 3, 1))
-        misfit = misfit / roughness + ((points[:, 2] - level) / law.z_std) ** 2
+        misfit = misfit / (roughness * law.redundancy) + ((points[:, 2] - level) / law.z_std) ** 2
         near, cell, before = points[misfit <= misfit.min() + 25], (high - low) / (_CELLS - 1), high - low
         low, high = np.maximum(near.min(axis=0) - cell, 0), np.minimum(near.max(axis=0) + cell, grid.extent)
         if np.all(high - low > before / 2):

@@ -29,6 +29,7 @@ class Law(Strict):
     z: float = Field(description="The mean of the known events, in mine coordinates.")
     z_std: float = Field(gt=0)
     events: int
+    redundancy: float = Field(default=1.0, ge=1, description="How many bands tell only as much as one.")
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
