@@ -42,7 +42,8 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
         )
     site, first, last = service.site, start.timestamp(), end.timestamp()
     with service.folder.reading() as db:
-        found = list(chain.from_iterable(every_event(service, events.Query(None, first, last))))
+        pages_of_events = every_event(service, events.Query(None, first, last))
+        found = [each for each in chain.from_iterable(pages_of_events) if not each["superseded_by"]]
         published = models.find(db, last)
         facts = {
             "site": site.name,

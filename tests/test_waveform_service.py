@@ -2,7 +2,7 @@
 
 import signal
 import time
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -16,6 +16,7 @@ from benchmarks.swarming import Swarm, cavern_site
 from service.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.events import format_time
+from stopewatch.record import events
 from stopewatch.record.backup import copy_events
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation import Simulator, write_example_site
@@ -74,8 +75,8 @@ def test_a_drop_and_a_clock_raise_their_own_alerts_and_the_series_is_the_command
     simulator = Simulator(
         load_site(noisy.site), events_per_hour=20, time=datetime.fromtimestamp(FIRST + 11 * 3600 - 200, UTC)
     )
-    blast, *events = take(simulator, 30)
-    noisy.post([blast | {"kind": "blast"}, *events])
+    blast, *after = take(simulator, 30)
+    noisy.post([blast | {"kind": "blast"}, *after])
     for path in noisy.files[10:]:
         upload(noisy, path.read_bytes()).raise_for_status()
     settle(noisy)
@@ -182,18 +183,56 @@ def test_a_watched_swarm_is_picked_calibrated_and_catalogued(tmp_path):
         upload(service, (inbox / "clear").read_bytes()).raise_for_status()  # the same, cut differently
         settle(service)
         assert service.get("/v1/status")["events"]["received"] == 50
+        late_picks_count_once(service, picked[0]["id"], placed[0])
         wait_for(lambda: service.alerts("no_waveforms"), "the silence to be told")
     copy = copy_events(DataFolder(service.data), tmp_path / "rebuilt", set(names)).db
     assert dict(copy.execute("SELECT * FROM counts").fetchall()) == {
-        "pending": 25,
+        "pending": 28,
         "assimilated": 0,
         "rejected": 25,
     }
     assert copy.execute("SELECT count(*) FROM detections").fetchone()[0] == 50
+    assert [row[0] for row in copy.execute("SELECT id FROM events WHERE counted AND seq > 0")] == [
+        picked[0]["id"]
+    ]
 
 
-def located(events):
-    return np.array([[event["location"][axis] for axis in "xyz"] for event in events])
+def late_picks_count_once(service, picked, placed):
+    """The system sends an event that was picked, another just after it, and one that was only placed."""
+    picks = service.get(f"/v1/events/{picked}")["picks"]
+    first = min(datetime.fromisoformat(pick["time"]) for pick in picks)
+
+    def send(name, shift):
+        own = [
+            {
+                "sensor": p["sensor"],
+                "phase": p["phase"],
+                "time": format_time(datetime.fromisoformat(p["time"]) + shift),
+            }
+            for p in picks
+        ]
+        before = service.field("vp")
+        service.push([{"id": name, "picks": own}])
+        assert service.get(f"/v1/events/{name}")["status"] == "assimilated"
+        return not np.array_equal(service.field("vp"), before)
+
+    assert send("another", timedelta(seconds=0.05))
+    assert not send("the same", timedelta(seconds=0.001))
+    assert send("now picked", datetime.fromisoformat(placed["time"]) + timedelta(seconds=0.1) - first)
+    successors = {event["id"]: event["superseded_by"] for event in service.get("/v1/events")["items"]}
+    assert {key: value for key, value in successors.items() if value} == {
+        picked: "the same",
+        placed["id"]: "now picked",
+    }
+    db = DataFolder(service.data).db
+    assert (
+        len(events.located_between(db, FIRST, FIRST + 3600)) == events.hourly(db, FIRST, 1)[0]["events"] == 51
+    )
+    assert len(events.with_picks(db, None, None)[0]) == 27
+
+
+def located(found):
+    return np.array([[event["location"][axis] for axis in "xyz"] for event in found])
 
 
 def smear():

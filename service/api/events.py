@@ -23,7 +23,7 @@ from stopewatch.alerts.system import free_megabytes
 from stopewatch.events import Event, Method, Time
 from stopewatch.exports import csv_lines
 from stopewatch.observation import Disposition
-from stopewatch.record import events
+from stopewatch.record import detections, events
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/v1", tags=["events"])
@@ -57,6 +57,7 @@ class EventSummary(BaseModel):
     revision: int
     kind: Literal["event", "blast"]
     method: Method = Field(description="`picks` for what was sent; the others come from waveforms.")
+    superseded_by: str | None = Field(description="The id under which the same event was sent later.")
     magnitude: float | None
     energy: float | None
     picks_given: int
@@ -96,6 +97,8 @@ def store(service: Context, items: list[tuple[Event, str]], *, revise: bool = Fa
         if fresh and events.counts(db)["pending"] > limits.backlog:
             raise Refusal(429, f"the backlog is at its limit of {limits.backlog} events; nothing was stored")
         events.note_picks(db, fresh, set(service.site.layout.sensor_ids))
+        for event in fresh:
+            detections.supersede(db, event)
     service.stored.set()
     if fresh:
         log.info("events stored", extra={"event_ids": [event.id for event in fresh]})

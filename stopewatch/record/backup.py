@@ -130,6 +130,8 @@ def copy_events(source: DataFolder, path: Path, sensors: set[str]) -> DataFolder
             for table, condition in _COPIED.items():
                 for row in old.execute(f"SELECT * FROM {table} WHERE {condition}"):
                     db.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+            # Of twins, the sent picks now go into the model.
+            db.execute(f"UPDATE events SET counted = 1 WHERE {events.SUCCESSOR} IS NOT NULL")
             amendments.copy(old, db)
             set_fact(db, "created", get_fact(old, "created"))
         return target

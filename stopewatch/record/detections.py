@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stopewatch.events import Event, format_time
+from stopewatch.events import Event, first_arrival, format_time
 from stopewatch.grid import Array
 from stopewatch.packing import pack, unpack
 from stopewatch.record import events
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stopewatch.swarms.scan import Detection
 
 _LONGEST = 100.0  # seconds that a detection can last
+_SAME_PICK = 5.0  # standard errors of an automatic pick
 _KNOWN = 1000  # the newest detections of known place that a calibration takes
 
 
@@ -59,12 +60,39 @@ def enter(db: Database, detection: "Detection", layout: Layout, now: float) -> N
     )
 
 
+def supersede(db: Database, event: Event) -> None:
+    """Let a sent event take the place of the one that its waveforms have already given, if there is one."""
+    if (arrival := first_arrival(event)) is None:
+        return
+    query = "SELECT id, event FROM detections WHERE start BETWEEN ?1 - ?2 AND ?1 AND stop >= ?1"
+    rows = db.execute(query, (arrival / 1e6, _LONGEST)).fetchall()
+    if any(row["event"] == event.id for row in rows):
+        return
+    for twin in (events.find(db, row["id"]) for row in rows if row["event"] == row["id"]):
+        if twin and (twin["method"] == "amplitudes" or _has_same_picks(twin, event)):
+            db.execute("UPDATE detections SET event = ? WHERE id = ?", (event.id, twin["id"]))
+            if twin["counted"] or twin["status"] == "pending":
+                events.mark_counted(db, event.id)
+            return
+
+
+def _has_same_picks(twin: Row, event: Event) -> bool:
+    """A detection may hold several events, of which only one was picked."""
+    own = {(pick.sensor, pick.phase): pick for pick in Event.model_validate_json(twin["body"]).picks}
+    agree = [
+        abs((pick.time - other.time).total_seconds()) <= _SAME_PICK * (other.sigma or 0)
+        for pick in event.picks
+        if (other := own.get((pick.sensor, pick.phase)))
+    ]
+    return 2 * sum(agree) > len(agree)
+
+
 def of_known_place(db: Database) -> list[tuple[Array, Amplitudes]]:
     """Mine coordinates and amplitudes of the newest detections that are one event, located from its picks."""
     rows = db.execute(
-        """SELECT x, y, z, amplitudes FROM (SELECT * FROM detections ORDER BY start DESC LIMIT ?) found
+        f"""SELECT x, y, z, amplitudes FROM (SELECT * FROM detections ORDER BY start DESC LIMIT ?) found
         JOIN events INDEXED BY events_by_status ON status = 'assimilated' AND time BETWEEN start AND stop
-        WHERE sub_events = 1 AND events.id NOT GLOB 'noise-*'
+        JOIN revisions USING (seq) WHERE sub_events = 1 AND method != 'noise' AND {events.SUCCESSOR} IS NULL
         GROUP BY found.id HAVING count(*) = 1 ORDER BY start DESC LIMIT ?""",
         (20 * _KNOWN, _KNOWN),
     )

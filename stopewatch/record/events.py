@@ -10,7 +10,9 @@ from stopewatch.events import Event, Method, first_arrival, format_time, kind_of
 from stopewatch.record.folder import Database
 from stopewatch.results import Location, Result
 
-_WITH_BODY = "SELECT * FROM events JOIN revisions USING (seq)"
+# Of an event that was found in waveforms: the id under which the seismic system has since sent it.
+SUCCESSOR = "(SELECT event FROM detections WHERE detections.id = events.id AND event != events.id)"
+_WITH_BODY = f"SELECT *, {SUCCESSOR} superseded_by FROM events JOIN revisions USING (seq)"
 _UNPICKED = "it was placed by its amplitudes, and has no picks for the model"
 
 
@@ -122,6 +124,10 @@ def is_counted(db: Database, event_id: str) -> bool:
     return bool(db.execute("SELECT counted FROM events WHERE id = ?", (event_id,)).fetchone()[0])
 
 
+def mark_counted(db: Database, event_id: str) -> None:
+    db.execute("UPDATE events SET counted = 1 WHERE id = ?", (event_id,))
+
+
 def count_crash(db: Database, event_id: str) -> int:
     """Note that processing starts, perhaps once more, with this event. Returns how often it has."""
     db.execute("UPDATE events SET crashes = crashes + 1 WHERE id = ?", (event_id,))
@@ -145,7 +151,7 @@ def locate(db: Database, item: Waiting, location: Location | None) -> None:
 def settle(db: Database, item: Waiting, result: Result, version: int) -> None:
     """Store a result. If a newer revision has come meanwhile, the event stays pending for that one."""
     if result.status == "assimilated":
-        db.execute("UPDATE events SET counted = 1 WHERE id = ?", (item.id,))
+        mark_counted(db, item.id)
     picks = [[pick.disposition, pick.initial_residual, pick.residual] for pick in result.picks]
     db.execute("INSERT INTO pick_results VALUES (?, ?)", (item.seq, json.dumps(picks, separators=(",", ":"))))
     used = sum(pick.disposition == "used" for pick in result.picks)
@@ -164,6 +170,7 @@ def _summary(row: Row) -> dict[str, Any]:
         "received": format_time(row["received"]),
         "location": row["location"] and json.loads(row["location"]),
         "method": row["method"],
+        "superseded_by": row["superseded_by"],
         "picks_given": row["picks"],
         "picks_used": row["used"],
         "model_version": row["model_version"],
@@ -213,8 +220,8 @@ def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int
     """Events, newest first. `after` is the `key` of the last one of the previous page."""
     where, values = _where(query, after)
     rows = db.execute(
-        f"""SELECT events.*, received, picks, method FROM events JOIN revisions USING (seq)
-        WHERE {where} ORDER BY time DESC, events.id DESC LIMIT ?""",
+        f"""SELECT events.*, received, picks, method, {SUCCESSOR} superseded_by
+        FROM events JOIN revisions USING (seq) WHERE {where} ORDER BY time DESC, events.id DESC LIMIT ?""",
         (*values, limit),
     )
     return [_summary(row) | {"key": (row["time"], row["id"])} for row in rows]
@@ -238,8 +245,9 @@ def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
     """Counts and mean residuals for each hour that has events, from the one that holds `start`."""
     first = start // 3600 * 3600
     rows = db.execute(
-        """SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
-        sum(kind = 'event' AND x IS NOT NULL) events, sum(status = 'rejected' AND seq > 0) rejected,
+        f"""SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
+        sum(kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL) events,
+        sum(status = 'rejected' AND seq > 0) rejected,
         avg(CASE status WHEN 'assimilated' THEN initial_rms END) initial_rms,
         avg(CASE status WHEN 'assimilated' THEN rms END) rms
         FROM events WHERE time >= ?1 AND time < ?2 GROUP BY hour ORDER BY hour""",
@@ -260,7 +268,8 @@ def time_span(db: Database) -> tuple[float | None, float | None]:
 def located_between(db: Database, start: float, end: float) -> list[tuple[float, float, float, float]]:
     """Time and mine coordinates of the located events, blasts left out, with start < time <= end."""
     rows = db.execute(
-        "SELECT time, x, y, z FROM events WHERE time > ? AND time <= ? AND kind = 'event' AND x IS NOT NULL",
+        f"""SELECT time, x, y, z FROM events WHERE time > ? AND time <= ?
+        AND kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL""",
         (start, end),
     )
     return [tuple(row) for row in rows]
@@ -269,7 +278,8 @@ def located_between(db: Database, start: float, end: float) -> list[tuple[float,
 def with_picks(db: Database, start: float | None, end: float | None) -> tuple[list[Event], int]:
     """The events of a time, oldest first, and the newest model version that any of them belongs to."""
     where, values = _where(Query(None, start, end), None)
-    rows = db.execute(f"{_WITH_BODY} WHERE {where} AND seq > 0 ORDER BY time", values).fetchall()
+    query = f"{_WITH_BODY} WHERE {where} AND seq > 0 AND superseded_by IS NULL ORDER BY time"
+    rows = db.execute(query, values).fetchall()
     versions = [2**62 if row["model_version"] is None else row["model_version"] for row in rows]
     return [Event.model_validate_json(row["body"]) for row in rows], max(versions, default=0)
 

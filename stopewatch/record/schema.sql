@@ -18,7 +18,7 @@ CREATE TABLE events (
     seq INTEGER NOT NULL,                -- of the current revision
     revision INTEGER NOT NULL DEFAULT 1,
     status TEXT NOT NULL DEFAULT 'pending',
-    counted INTEGER NOT NULL DEFAULT 0,  -- some revision is in the model
+    counted INTEGER NOT NULL DEFAULT 0,  -- some revision, or its twin from waveforms, is in the model
     crashes INTEGER NOT NULL DEFAULT 0,  -- starts of the assimilator that found it first in line
     time REAL NOT NULL,                  -- of its first arrivals
     kind TEXT NOT NULL,
