@@ -8,10 +8,9 @@ from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, field_validator
 
 from stopewatch.events import Coordinate, Name, Strict
 from stopewatch.files.options import ExportSettings, FileSettings, GeographicSettings
+from stopewatch.setting_types import Actions, Fraction, Positive
 from stopewatch.waveforms.settings import NoiseSettings, SwarmSettings, WaveformSettings
 
-Positive = Annotated[float, Field(gt=0, strict=True)]
-Fraction = Annotated[float, Field(gt=0, lt=1, strict=True)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
 Speed = Annotated[float, Field(ge=100, le=15000, strict=True)]
 Likelihood = Literal["edt", "l2"]
@@ -162,14 +161,12 @@ class Levels(Strict):
         return self
 
 
-class Thresholds(Strict):
+class Thresholds(Actions):
     """What a zone may set for itself. What it leaves out comes from `[alerts]`."""
 
     rise: Levels = Levels()
     fall: Levels = Levels()
     deadband: float = Field(default=0.005, ge=0, lt=1)
-    caution_action: str = Field(default="", max_length=2000)
-    alarm_action: str = Field(default="", max_length=2000)
     magnitude: float | None = None
     energy: Positive | None = None
     events_per_hour: Positive | None = None

@@ -14,6 +14,7 @@ import numpy as np
 from stopewatch.alerts import lifecycle
 from stopewatch.alerts.lifecycle import Finding, Kind, Level
 from stopewatch.events import format_time
+from stopewatch.location import MAD_TO_SIGMA
 from stopewatch.noise.series import Reading, to_kilopascals
 from stopewatch.record import noise
 from stopewatch.record.folder import Database
@@ -57,7 +58,8 @@ def departure(
     # The series' own scatter covers what the errors leave out, such as sources that move with the shifts.
     # The last day's will do, or one blast would leave the sensor deaf for as long as the baseline holds it.
     spreads = [
-        1.483 * np.median(np.abs(own - np.median(own))) for own in (values[before], values[before][-24:])
+        MAD_TO_SIGMA * np.median(np.abs(own - np.median(own)))
+        for own in (values[before], values[before][-24:])
     ]
     scatter = max(min(spreads), np.median(errors[before]))
     sigma = np.hypot(np.maximum(errors[-2:], scatter), 1.25 * scatter / np.sqrt(before.sum()))
@@ -121,7 +123,7 @@ def _rock(
         **dict(zip("xyz", np.round(place, 1).tolist(), strict=True)),
         **{"sensor": sensor, "change": round(found.size, 7), "change_std": round(found.error, 7)},
         **{"baseline": round(found.baseline, 7), "onset": format_time(found.onset)},
-        "action": (settings.alarm_action if level == "alarm" else settings.caution_action) or None,
+        "action": settings.action(level),
     }
     message = (
         f"Noise shows that velocity near {sensor} has {'risen' if found.size > 0 else 'fallen'} by "

@@ -25,10 +25,6 @@ def level_of(change: float, thresholds: Thresholds, standing: Level | None) -> L
     return "caution" if abs(change) >= levels.caution - thresholds.deadband * bool(standing) else None
 
 
-def _action(thresholds: Thresholds, level: Level) -> str | None:
-    return (thresholds.alarm_action if level == "alarm" else thresholds.caution_action) or None
-
-
 def _rules_at(site: Site, place: np.ndarray, radius: float) -> list[tuple[str | None, Thresholds]]:
     """The zones that a body reaches, nearest first, and the site's defaults if its centre is in none."""
     zones = sorted(
@@ -61,7 +57,7 @@ def velocity_change(track: Track, model: Model, site: Site, standing: Level | No
         "zones": [name for name, limits in rules if name and level_of(track.change, limits, standing)],
         "events": track.events,
         "sensors": [site.layout.sensor_ids[sensor] for sensor in track.sensors],
-        "action": _action(thresholds, level),
+        "action": thresholds.action(level),
     }
     message += f", in {zone}." if zone else "."
     return Finding("velocity_change", str(track.number), level, message, details, track.change)
@@ -111,7 +107,7 @@ def large_event(
             where = "at ({x:.0f}, {y:.0f}, {z:.0f})".format(**place) if place else "that could not be located"
             message = f"An event of {' and '.join(sizes)} {where}" + (f", in {zone}." if zone else ".")
             details = {"event": event_id, "magnitude": magnitude, "energy": energy, "zone": zone}
-            details |= (place or {}) | {"action": _action(limits, "alarm")}
+            details |= (place or {}) | {"action": limits.action("alarm")}
             return Finding("large_event", event_id, "alarm", message, details)
     return None
 

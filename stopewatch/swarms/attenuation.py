@@ -11,6 +11,7 @@ from scipy import optimize, sparse
 
 from stopewatch.errors import StopewatchError
 from stopewatch.grid import Array
+from stopewatch.location import MAD_TO_SIGMA
 from stopewatch.swarms.law import Law, drained
 from stopewatch.waveforms.network import Network
 
@@ -181,4 +182,4 @@ def _scatter(residuals: Array, source: Array) -> float:
     if not len(residuals):
         return 1.0
     freedom = max(1 - len(np.unique(source)) / len(residuals), 0.1)
-    return max(1.483 * float(np.median(np.abs(residuals))) / np.sqrt(freedom), 0.02)
+    return max(MAD_TO_SIGMA * float(np.median(np.abs(residuals))) / np.sqrt(freedom), 0.02)

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from stopewatch.events import Strict
+from stopewatch.setting_types import Actions, Fraction, Positive
 
 HOUR = 3600
 MINUTE, MARGIN = 60, 10  # seconds; swarms are sought a minute at a time, with a margin on either side
@@ -20,48 +21,44 @@ def _rising(band: tuple[float, float]) -> tuple[float, float]:
     return band
 
 
-_Positive = Annotated[float, Field(gt=0, strict=True)]
-_Share = Annotated[float, Field(gt=0, lt=1, strict=True)]
 _Hertz = Annotated[float, Field(ge=0.01, le=20000, strict=True)]
 Band = Annotated[tuple[_Hertz, _Hertz], AfterValidator(_rising)]
 
 
 class WaveformSettings(Strict):
-    settle_seconds: _Positive = 5.0
-    wait_seconds: _Positive = 600.0
-    keep_hours: _Positive = 2.0
-    silent_minutes: _Positive = 90.0
+    settle_seconds: Positive = 5.0
+    wait_seconds: Positive = 600.0
+    keep_hours: Positive = 2.0
+    silent_minutes: Positive = 90.0
 
 
-class NoiseSettings(Strict):
+class NoiseSettings(Actions):
     enabled: bool = True
     window: int = Field(default=10, ge=1, le=HOUR)
     band: Band = (20.0, 240.0)
     one_bit: bool = False
     remove_lines: bool = True
-    max_lag: _Positive = 1.5
-    tolerance: _Share = 0.3
+    max_lag: Positive = 1.5
+    tolerance: Fraction = 0.3
     snr: float = Field(default=2.0, ge=0)
     neighbours: int = Field(default=20, ge=1)
-    coverage: _Share = 0.08
+    coverage: Fraction = 0.08
     coda_band: Band = (100.0, 240.0)
     coda_delay: float = Field(default=0.02, ge=0)
-    coda_end: _Positive = 0.4
-    coda_window: _Positive | None = None
-    coherence: _Share = 0.5
+    coda_end: Positive = 0.4
+    coda_window: Positive | None = None
+    coherence: Fraction = 0.5
     direct_band: Band = (20.0, 100.0)
-    direct_distance: _Positive = 100.0
-    direct_tolerance: _Share = 0.1
+    direct_distance: Positive = 100.0
+    direct_tolerance: Fraction = 0.1
     direct_hours: int = Field(default=24, ge=1, le=MEMORY)
-    direct_days: _Positive = 30.0
+    direct_days: Positive = 30.0
     scatter_band: Band = (170.0, 240.0)
     keep_hours: int = Field(default=2 * MEMORY, ge=MEMORY + 24)
-    caution: _Share = 0.0002
-    alarm: _Share = 0.001
-    caution_action: str = Field(default="", max_length=2000)
-    alarm_action: str = Field(default="", max_length=2000)
+    caution: Fraction = 0.0002
+    alarm: Fraction = 0.001
     baseline_hours: int = Field(default=168, ge=12)
-    clock: _Positive = 0.0005
+    clock: Positive = 0.0005
     stress_sensitivity: float | None = Field(default=None, ge=1e-12, le=1e-4)
 
     @property
@@ -104,7 +101,7 @@ class SwarmSettings(Strict):
     )
     law: str | None = None
     picks: bool = True
-    events_per_hour: _Positive | None = None
+    events_per_hour: Positive | None = None
 
     @property
     def lowest_rate(self) -> float:
