@@ -135,6 +135,15 @@ def test_a_wrong_survey_is_named_with_its_shift(mine):
     assert fault["shift"] == pytest.approx([20, -15, 12], abs=5)
 
 
+@pytest.mark.parametrize("seed, sensor, shift", [(30, 2, [16, -21, -5]), (33, 17, [-16, 17, 1])])
+def test_a_survey_wrong_from_the_start_is_not_excused_as_a_steady_delay(site, seed, sensor, shift):
+    simulator, name = Simulator(site, seed=seed, dirt=DIRTY), site.layout.sensor_ids[sensor]
+    simulator.move_sensors({name: site.layout.sensors[sensor] + shift})
+    mine = Mine(Monitor(site), simulator)
+    mine.run(100)
+    assert mine.blamed == {name} and not mine.state.watch.excused.any() and not mine.alerts
+
+
 def test_swapped_sensors_name_each_other(mine):
     sensors = mine.site.layout.sensors
     mine.simulator.move_sensors({"S02": sensors[8], "S09": sensors[1]})

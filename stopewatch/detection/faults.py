@@ -107,6 +107,11 @@ class SensorFit:
         phases = np.eye(2)[self._phase]
         return self._spread(phases @ self._fit(phases))
 
+    def lead_of_shift(self) -> float:
+        """The log-likelihood by which a wrong position beats steady station terms."""
+        moved = self._moved(self._sensors[self._sensor] + self._shift())
+        return self._cost(self.station_terms()[self._own]) - self._cost(moved)
+
     def _spread(self, delay: Array) -> Array:
         everywhere = np.zeros(len(self._own))
         everywhere[self._own] = delay

@@ -124,7 +124,7 @@ class Watch:
                 sigma = float(np.abs(fault.residuals).sum() / np.abs(scores).sum())
                 # A creeping clock is many slight faults, so those that were excused count against it.
                 slight = abs(offset + self.excused[sensor]) < _SLIGHT * sigma
-                if slight and faults.is_sound(scores - offset / sigma):
+                if slight and faults.is_sound(scores - offset / sigma) and not self._misplaced(fault, site):
                     self.faults.remove(fault)
                     self.excused[sensor] += offset
                     corrections.append(Correction(sensor, offset, relearn=True))
@@ -137,11 +137,19 @@ class Watch:
                 continue
             # A fault that has just ended would be misread from a mixture of bad and good picks.
             if fault.unjudged >= _PROBATION / 2 and not faults.is_sound(scores[-8:]):
-                window = Window(self.history[-min(fault.events, 150) :])
+                window = self._since_onset(fault)
                 if np.count_nonzero(window.sensor == sensor) >= 10:
                     fault.diagnosis = SensorFit(window, sensor, site.layout.sensors).diagnose()[0]
                 fault.unjudged = 0
         return corrections
+
+    def _since_onset(self, fault: Fault) -> Window:
+        return Window(self.history[-min(fault.events, 150) :])
+
+    def _misplaced(self, fault: Fault, site: Site) -> bool:
+        """While events come from one side, a wrong survey passes for a steady delay. Earlier picks tell."""
+        fit = SensorFit(self._since_onset(fault), fault.sensor, site.layout.sensors)
+        return fit.lead_of_shift() >= site.settings.filter.threshold
 
     def _take_back(self, fault: Fault) -> Correction:
         seconds, self.excused[fault.sensor] = float(self.excused[fault.sensor]), 0.0
