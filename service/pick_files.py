@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
@@ -48,6 +49,24 @@ def expanded(paths: Iterable[Path]) -> Iterator[Path]:
                 yield found
 
 
+def files_in(paths: list[Path]) -> list[Path]:
+    """`expanded`, where to find none is an error."""
+    if not (found := list(expanded(paths))):
+        raise StopewatchError(f"there are no files in {', '.join(map(str, paths))}")
+    return found
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Puts a file's name into the errors of reading it."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from None
+    except FileError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
 def check_output(flag: str, path: Path, inputs: list[Path]) -> None:
     if not path.parent.is_dir():
         raise StopewatchError(f"--{flag}: there is no folder {path.parent}")
@@ -58,14 +77,10 @@ def check_output(flag: str, path: Path, inputs: list[Path]) -> None:
 def events_in(path: Path, rules: Rules) -> Iterator[Event]:
     """A file's events. What was left out of them is told at the end."""
     reading, count = Reading(rules), 0
-    try:
+    with naming(path):
         for event in read_events(path.read_bytes(), reading):
             count += 1
             yield event
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror}") from None
-    except FileError as error:
-        raise FileError(f"{path}: {error}") from None
     for note in reading.notes() + ["it holds no events"] * (not count):
         tell(f"{path}: {note}")
 

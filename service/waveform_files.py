@@ -12,10 +12,9 @@ import numpy as np
 from service.parsers.reading import Reading, Rules
 from service.parsers.times import Times
 from service.parsers.waveforms import NotWaveforms, notes_of, spans_in
-from service.pick_files import expanded, progress, spelling_in, tell
+from service.pick_files import files_in, naming, progress, spelling_in, tell
 from stopewatch.enkf.localisation import cores
 from stopewatch.errors import StopewatchError
-from stopewatch.files.text import FileError
 from stopewatch.geology.columns import AXES, read_table
 from stopewatch.grid import Array
 from stopewatch.site import Site
@@ -26,19 +25,14 @@ _Item = TypeVar("_Item")
 
 
 def spans_of(path: Path, reading: Reading) -> list[Span]:
-    try:
+    with naming(path):
         return spans_in(path, reading)
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror}") from None
-    except FileError as error:
-        raise type(error)(f"{path}: {error}") from None
 
 
 def open_archive(args: Namespace, site: Site, lowest_rate: float, remedy: str) -> Archive:
     """Every header is read first, so that a bad file is found before the long work."""
     reading, spans = Reading(Rules.of(site).spelled(spelling_in(args))), []
-    if not (paths := list(expanded(args.files))):
-        raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
+    paths = files_in(args.files)
     for number, path in enumerate(paths):
         progress(f"reading file {number + 1} of {len(paths)}")
         try:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from service.parsers.reading import Rules
-from service.pick_files import check_output, events_in, expanded, progress, spelling_in, tell
+from service.pick_files import check_output, events_in, files_in, progress, spelling_in, tell
 from stopewatch.enkf.screening import OUTLIER
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time, kind_of
@@ -37,10 +37,8 @@ def locate(args: Namespace) -> int:
     if as_hyp and args.method != "octree":
         raise StopewatchError("--out: a .hyp file needs --method octree")
     site = load_site(args.site)
-    rules, paths = Rules.of(site).spelled(spelling_in(args)), list(expanded(args.files))
+    rules, paths = Rules.of(site).spelled(spelling_in(args)), files_in(args.files)
     check_output("out", args.out, [*args.files, args.site, args.site.parent / site.settings.sensors, *paths])
-    if not paths:
-        raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
     # Held as text, which is a tenth of their size as objects. A bad file is found before the long work.
     bodies = [event.model_dump_json() for path in paths for event in events_in(path, rules)]
     progress(f"solving travel times for {len(site.layout.sensor_ids)} sensors")

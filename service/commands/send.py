@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -16,11 +15,11 @@ from urllib.parse import quote
 
 from service.client import Client, Refused
 from service.parsers.reading import Rules
-from service.pick_files import events_in, expanded, progress, spelling_in, tell
+from service.pick_files import events_in, files_in, progress, spelling_in, tell
+from service.tally import Tally
 from service.watching import Sender, watch
 from stopewatch.errors import StopewatchError
 from stopewatch.events import first_arrival
-from stopewatch.files.text import FileError
 
 _BATCH_EVENTS, _BATCH_BYTES = 200, 2**20
 _JSON = {"Content-Type": "application/json"}
@@ -45,9 +44,7 @@ def send(args: Namespace) -> int:
         sender = WaveformSender(client, spelling_in(args))
     if args.watch:
         watch(sender, args.files, args.settle)
-    if not (paths := list(expanded(args.files))):
-        raise StopewatchError(f"there are no files in {', '.join(map(str, args.files))}")
-    return 0 if sender.send(paths) else 2
+    return 0 if sender.send(files_in(args.files)) else 2
 
 
 class _PickSender:
@@ -55,23 +52,15 @@ class _PickSender:
         self._client, self._spelling, self._revise = client, spelling_in(args), args.revise
         self._sent: dict[Path, set[str]] = {}  # ids that a watched file may revise, since it gave them
         self._earlier: dict[Path, set[str]] = {}  # the same, before the present reading
-        self._counts: Counter[str] = Counter()
+        self._tally = Tally()
 
     def send(self, paths: list[Path]) -> bool:
         """Send the files' events, oldest first, as the filter needs them. Returns whether all were taken."""
         rules = Rules.model_validate(self._client.get("/v1/files/rules")).spelled(self._spelling)
-        counts = self._counts = Counter()
+        tally = self._tally = Tally()
         self._earlier = {path: set(self._sent.get(path, ())) for path in paths}
         with tempfile.TemporaryFile() as spool:
-            queue: list[_Spooled] = []
-            for number, path in enumerate(paths):
-                progress(f"reading file {number + 1} of {len(paths)}")
-                try:
-                    queue += list(_spooled(path, rules, spool))
-                except FileError as error:
-                    counts["files"] += 1
-                    tell(f"refused: {error}")
-            queue.sort()
+            queue = sorted(each for _, each in tally.read(paths, lambda path: _spooled(path, rules, spool)))
             done, told = 0, time.monotonic()
             for batch in _batches(queue):
                 self._post(batch, spool)
@@ -80,13 +69,7 @@ class _PickSender:
                 if not sys.stderr.isatty() and time.monotonic() > told + 5:
                     told = time.monotonic()
                     tell(line)
-        progress("")
-        print(
-            f"{counts['stored']} event(s) stored, {counts['repeated']} already there, {counts['refused']} "
-            f"refused; {len(paths) - counts['files']} of {len(paths)} file(s) read",
-            flush=True,
-        )
-        return not (counts["files"] or counts["refused"])
+        return tally.report("event")
 
     def forget_all_but(self, paths: set[Path]) -> None:
         self._sent = {path: ids for path, ids in self._sent.items() if path in paths}
@@ -110,12 +93,14 @@ class _PickSender:
                 cause = (
                     "it is stored with other content; --revise replaces it" if error.status == 409 else error
                 )
-                self._counts["refused"] += 1
+                self._tally.refused += 1
                 tell(f"refused: {first.path}: the event {first.id!r}: {cause}")
                 return
             address = f"/v1/events/{quote(first.id, safe='')}"
             reply = self._client.request("PUT", address, content=bodies[0], headers=_JSON)
-        self._counts.update(reply.json())
+        receipt = reply.json()
+        self._tally.stored += receipt["stored"]
+        self._tally.repeated += receipt["repeated"]
         for each in batch:
             self._sent.setdefault(each.path, set()).add(each.id)
 

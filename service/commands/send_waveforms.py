@@ -1,12 +1,12 @@
 """`send --waveforms`: files of any size and format, read here and uploaded in pieces, oldest first."""
 
-from collections import Counter
 from pathlib import Path
 
 from service.client import Client, Refused
 from service.parsers.reading import Reading, Rules
 from service.parsers.waveforms import as_miniseed, forget_samples, notes_of
 from service.pick_files import progress, tell
+from service.tally import Tally
 from service.waveform_files import spans_of
 from stopewatch.events import format_time
 from stopewatch.files.options import Spelling
@@ -25,18 +25,11 @@ class WaveformSender:
 
     def send(self, paths: list[Path]) -> bool:
         reading = Reading(Rules.model_validate(self._client.get("/v1/files/rules")).spelled(self._spelling))
-        counts, spans, origins = Counter[str](), [], dict[Span, Path]()
-        for number, path in enumerate(paths):
-            progress(f"reading file {number + 1} of {len(paths)}")
-            try:
-                spans += (own := spans_of(path, reading))
-                origins |= dict.fromkeys(own, path)
-            except FileError as error:
-                counts["files"] += 1
-                tell(f"refused: {error}")
+        tally = Tally()
+        origins = {span: path for path, span in tally.read(paths, lambda path: spans_of(path, reading))}
         for note in notes_of(reading):
             tell(note)
-        pieces = [piece for span in one_channel_each(spans) for piece in _pieces(span)]
+        pieces = [piece for span in one_channel_each(origins) for piece in _pieces(span)]
         pieces.sort(key=lambda piece: piece[0].start + piece[1] * NANO / piece[0].rate)
         for number, (span, first, last) in enumerate(pieces):
             progress(f"sent {number} of {len(pieces)} pieces")
@@ -45,24 +38,20 @@ class WaveformSender:
                 reply = self._client.request(
                     "POST", "/v1/waveforms", content=body, params=sensor, headers=_BYTES
                 )
-                counts["stored" if reply.json()["stored"] else "repeated"] += 1
-                for note in set(reply.json()["notes"]) - self._told:
+                receipt = reply.json()
+                tally.stored += receipt["stored"]
+                tally.repeated += not receipt["stored"]
+                for note in set(receipt["notes"]) - self._told:
                     self._told.add(note)
                     tell(note)
             except (FileError, FileNotFoundError, Refused) as error:
                 if isinstance(error, Refused) and error.status not in (413, 422):
                     raise
-                counts["refused"] += 1
+                tally.refused += 1
                 path, when = origins[span], format_time(span.start / NANO + first / span.rate)
                 tell(f"refused: {path}: {span.sensor} from {when}: {str(error).removeprefix(f'{path}: ')}")
         forget_samples()
-        progress("")
-        print(
-            f"{counts['stored']} piece(s) stored, {counts['repeated']} already there, {counts['refused']} "
-            f"refused; {len(paths) - counts['files']} of {len(paths)} file(s) read",
-            flush=True,
-        )
-        return bool(pieces) and not (counts["files"] or counts["refused"])
+        return tally.report("piece") and bool(pieces)
 
     def forget_all_but(self, paths: set[Path]) -> None:
         """Nothing is remembered of a file."""
