@@ -45,6 +45,10 @@ class Lattice:
         nx, ny, nz = (max(2, ceil(side / spacing - 1e-9) + 1) for side in self.extent)
         return Lattice(spacing, (nx, ny, nz))
 
+    def nearest(self, points: Array) -> Array:
+        """The three indices of the node nearest to each point."""
+        return np.clip(np.rint(points / self.spacing).astype(int), 0, np.array(self.shape) - 1)
+
     def near(self, centre: Array, radius: float) -> Array:
         """Flat indices of the nodes within `radius` of a point."""
         x, y, z = ((axis - at) ** 2 for axis, at in zip(self.axes(), centre, strict=True))

@@ -100,7 +100,7 @@ def _warnings(site: Site) -> Iterator[str]:
     gaps = np.linalg.norm(layout.sensors[:, None] - layout.sensors, axis=-1)
     for first, second in np.argwhere(np.triu(gaps < 0.01, 1))[:10]:
         yield f"warning   {layout.sensor_ids[first]} and {layout.sensor_ids[second]} are in one place"
-    for sensor in np.flatnonzero(site.domains.mined[*np.rint(layout.sensors / grid.spacing).astype(int).T]):
+    for sensor in np.flatnonzero(site.domains.mined[*grid.nearest(layout.sensors).T]):
         yield f"warning   the node nearest to the sensor {layout.sensor_ids[sensor]} is in a void or fill"
 
 

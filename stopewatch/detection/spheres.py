@@ -66,8 +66,7 @@ class Bank:
         )
 
     def seen_at(self, point: Array) -> float:
-        node = np.clip(np.rint(point / self.lattice.spacing).astype(int), 0, np.array(self.lattice.shape) - 1)
-        return float(self.seen[0].reshape(self.lattice.shape)[tuple(node)])
+        return float(self.seen[0].reshape(self.lattice.shape)[tuple(self.lattice.nearest(point))])
 
 
 def sample_spheres(

@@ -36,6 +36,5 @@ class Network:
 
 def velocity_at(site: Site, points: Array) -> Array:
     """The reference Vp and Vs at the nodes nearest to local points."""
-    grid = site.layout.grid
-    nodes = np.clip(np.rint(points / grid.spacing).astype(int), 0, np.array(grid.shape) - 1)
+    nodes = site.layout.grid.nearest(points)
     return site.velocity[:, nodes[..., 0], nodes[..., 1], nodes[..., 2]]
