@@ -13,6 +13,7 @@ from stopewatch.results import Location, Result
 # Of an event that was found in waveforms: the id under which the seismic system has since sent it.
 SUCCESSOR = "(SELECT event FROM detections WHERE detections.id = events.id AND event != events.id)"
 _WITH_BODY = f"SELECT *, {SUCCESSOR} superseded_by FROM events JOIN revisions USING (seq)"
+_IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL"
 _UNPICKED = "it was placed by its amplitudes, and has no picks for the model"
 
 
@@ -246,8 +247,7 @@ def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
     first = start // 3600 * 3600
     rows = db.execute(
         f"""SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
-        sum(kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL) events,
-        sum(status = 'rejected' AND seq > 0) rejected,
+        sum({_IN_RATES}) events, sum(status = 'rejected' AND seq > 0) rejected,
         avg(CASE status WHEN 'assimilated' THEN initial_rms END) initial_rms,
         avg(CASE status WHEN 'assimilated' THEN rms END) rms
         FROM events WHERE time >= ?1 AND time < ?2 GROUP BY hour ORDER BY hour""",
@@ -268,9 +268,7 @@ def time_span(db: Database) -> tuple[float | None, float | None]:
 def located_between(db: Database, start: float, end: float) -> list[tuple[float, float, float, float]]:
     """Time and mine coordinates of the located events, blasts left out, with start < time <= end."""
     rows = db.execute(
-        f"""SELECT time, x, y, z FROM events WHERE time > ? AND time <= ?
-        AND kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL""",
-        (start, end),
+        f"SELECT time, x, y, z FROM events WHERE time > ? AND time <= ? AND {_IN_RATES}", (start, end)
     )
     return [tuple(row) for row in rows]
 
