@@ -21,7 +21,7 @@ from stopewatch.grid import Array
 from stopewatch.noise import aftermath, direct, scattering
 from stopewatch.noise.correlation import correlate, cuts_wanted
 from stopewatch.noise.series import Reading, described
-from stopewatch.noise.stacks import Pairs, Stack
+from stopewatch.noise.stacks import Pairs, Stack, recipe_of
 from stopewatch.record import noise as record
 from stopewatch.record.folder import DataFolder, write_whole
 from stopewatch.site import Site, load_site
@@ -41,6 +41,11 @@ def noise(args: Namespace) -> int:
     archive = open_archive(args, site, settings.lowest_rate, remedy)
     folder = DataFolder(args.out / "stacks", create=True)
     folder.lock("run")
+    stored = record.load(folder.db, record.newest_hour(folder.db) or 0)
+    if stored and stored.recipe != recipe_of(settings):
+        raise StopewatchError(
+            f"--out holds stacks made with other settings ({stored.recipe}); name a new folder"
+        )
     for hour in archive.periods(HOUR):
         progress(f"stacking {format_time(hour)[:13]}")
         _stack(folder, archive, site, hour)
@@ -75,12 +80,7 @@ def _stack(folder: DataFolder, archive: Archive, site: Site, hour: int) -> None:
     settings, pairs = site.settings.noise, Pairs.of(site, hour)
     if not len(pairs.ends):
         raise StopewatchError("no two sensors are near enough for their S wave to come within noise.max_lag")
-    empty, stored = Stack.empty(pairs, settings), record.load(folder.db, record.newest_hour(folder.db) or 0)
-    if stored and stored.recipe != empty.recipe:
-        raise StopewatchError(
-            f"--out holds stacks made with other settings ({stored.recipe}); name a new folder"
-        )
-    before = stack = record.resume(folder.db, hour, empty)
+    before = stack = record.resume(folder.db, hour, Stack.empty(pairs, settings))
     work = partial(correlate, pairs=pairs, settings=settings, seen=before.seen)
     for part in in_parallel(work, cuts_wanted(archive, hour, before, settings)):
         stack = stack.plus(part)

@@ -49,6 +49,11 @@ class Pairs:
         return [(sensors[first], sensors[second]) for first, second in self.ends.tolist()]
 
 
+def recipe_of(settings: NoiseSettings) -> str:
+    shaping = {"window", "band", "one_bit", "remove_lines", "max_lag", "tolerance", "snr"}
+    return settings.model_dump_json(include=shaping)
+
+
 @dataclass(frozen=True)
 class Stack:
     """Sums, so that more of the hour can be added. Traces are (pairs, lags), with lag zero in the middle."""
@@ -68,11 +73,11 @@ class Stack:
         samples = 2 * fft.next_fast_len(round(1.25 * settings.band[1] * settings.window), real=True)
         rate, count = samples / settings.window, len(pairs.ends)
         traces = np.zeros((count, 2 * round(settings.max_lag * rate) + 1), dtype=np.float32)
-        shaping = {"window", "band", "one_bit", "remove_lines", "max_lag", "tolerance", "snr"}
         seen = np.zeros((count, HOUR // settings.window), dtype=bool)
-        recipe = settings.model_dump_json(include=shaping)
         passed, windows = np.zeros((2, count), dtype=int)
-        return cls(pairs, recipe, rate, traces, np.zeros(count), passed, traces.copy(), windows, seen)
+        return cls(
+            pairs, recipe_of(settings), rate, traces, np.zeros(count), passed, traces.copy(), windows, seen
+        )
 
     @property
     def lags(self) -> Array:
