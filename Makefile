@@ -5,7 +5,7 @@ SYNC := $(UV) sync --frozen --inexact --python $(PYTHON)
 BIN := .venv/bin
 COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
 # Or every process of the first tests would compile the same kernels at once.
-WARM := $(BIN)/python -c 'import sys, stopewatch.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
+WARM := $(BIN)/python -c 'import sys, workers.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
 .PHONY: install demo test lint bench bench-alerts soak faults
 
@@ -27,6 +27,7 @@ lint: $(UV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: $(UV)
 	$(SYNC) --group bench

@@ -14,14 +14,15 @@ import numpy as np
 from scipy import signal
 from threadpoolctl import threadpool_limits
 
-from benchmarks.mines import MINE_SHAPE
 from stopewatch.enkf.ensemble import prior
-from stopewatch.enkf.localisation import RayView, cores, gaspari_cohn
 from stopewatch.enkf.prediction import Batch
+from stopewatch.enkf.taper import RayView, gaspari_cohn
 from stopewatch.events import Event
-from stopewatch.observation import observe
-from stopewatch.simulation import Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.location.observation import observe
+from stopewatch.mine.site import load_site
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.stopes import MINE_SHAPE
+from stopewatch.threads import cores
 from stopewatch.traveltime.tables import Tables
 
 SUPPORT = 140.0

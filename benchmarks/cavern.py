@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.caves import make_events, write_site
 from stopewatch.events import Event
 from stopewatch.grid import Grid
-from stopewatch.probability.kernels import arrival_direction
-from stopewatch.probability.octree import Options, locate_fully
-from stopewatch.site import load_site
+from stopewatch.location.octree import Options, locate_fully
+from stopewatch.location.octree_kernels import arrival_direction
+from stopewatch.mine.site import load_site
+from stopewatch.simulation.caves import make_events, write_site
 from stopewatch.traveltime.tables import Tables, read_table
 
 GRID = Grid(5.0, (81, 81, 69), (0.0, 0.0, 0.0), "down")

@@ -13,13 +13,13 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from benchmarks.harness import Service
-from service.example_workings import write_example_workings
 from stopewatch.events import Event
+from stopewatch.mine.site import load_site
 from stopewatch.record import events
 from stopewatch.record.folder import DataFolder
 from stopewatch.results import Location, Result
-from stopewatch.simulation import Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.workings import write_example_workings
 
 EVENTS, PROCESSED, SENSORS, RUNS = 10_000, 300, 56, 5
 _DRAWN = """() => new Promise((resolve) => {

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.false_alerts import alerting
-from benchmarks.mines import take
+from stopewatch.mine.site import load_site
 from stopewatch.monitor import Monitor
-from stopewatch.simulation import Change, Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.simulation.picks import Change, Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 
 SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (201, 202, 203)
 BEFORE, PATIENCE = 900, 400

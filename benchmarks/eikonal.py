@@ -12,9 +12,9 @@ import fteikpy
 import numpy as np
 import pykonal
 
-from benchmarks.mines import MINE_SHAPE, gradient_times
+from stopewatch.enkf.full_solves import solve_times
 from stopewatch.grid import Array, Lattice
-from stopewatch.traveltime.members import solve_times
+from stopewatch.simulation.stopes import MINE_SHAPE, gradient_times
 
 SPEED, GRADIENT = 5000.0, 1.5
 

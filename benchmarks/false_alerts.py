@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.mines import take
 from stopewatch.alerts.rock import velocity_change
+from stopewatch.mine.site import load_site
 from stopewatch.monitor import Monitor
-from stopewatch.simulation import DIRTY, Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 
 DAYS, EVENTS_A_DAY, AT_ONCE = 8, 720, 20
 RUNS = (

@@ -19,14 +19,14 @@ from redis import Redis
 from redis.exceptions import RedisError
 
 from benchmarks.harness import Service, wait_for
-from benchmarks.mines import take
 from stopewatch.enkf.filter import Filter
 from stopewatch.events import Event
+from stopewatch.location.observation import observe
+from stopewatch.mine.site import Site, load_site
 from stopewatch.model import FIELDS
-from stopewatch.observation import observe
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import DIRTY, Change, Simulator, write_example_site
-from stopewatch.site import Site, load_site
+from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 
 VICTIMS = ("api", "worker", "assimilator", "queue", "everything", "supervisor")

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from stopewatch.enkf.ensemble import prior
-from stopewatch.geology.prior import study
-from stopewatch.simulation import write_example_site
-from stopewatch.site import load_site
+from stopewatch.geostatistics.prior import study
+from stopewatch.mine.site import load_site
+from stopewatch.simulation.picks import write_example_site
 
 _HOLES, _LENGTH = 40, 800.0
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Service
-from benchmarks.mines import take
+from stopewatch.mine.site import load_site
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 
 RATE, SECONDS, BATCH, CLIENTS = 1000, 60, 200, 50
 POLLED = ("/v1/status", "/v1/alerts", "/v1/model/change.npy")

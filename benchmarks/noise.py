@@ -13,11 +13,11 @@ import obspy
 import psutil
 from obspy.signal.cross_correlation import correlate
 
-from benchmarks.noises import START, NoisyMine, write_miniseed
-from service.supervisor import own_command
+from service.processes.supervisor import own_command
 from stopewatch.grid import Array
-from stopewatch.simulation import write_example_site
-from stopewatch.site import Site, load_site
+from stopewatch.mine.site import Site, load_site
+from stopewatch.simulation.noise import START, NoisyMine, write_miniseed
+from stopewatch.simulation.picks import write_example_site
 
 STEP = -0.00025
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Service
-from benchmarks.mines import take
 from benchmarks.service import in_backlog, one_by_one, timed_start, watched
 from stopewatch.events import Event
+from stopewatch.mine.site import load_site
 from stopewatch.record import events
 from stopewatch.record.folder import DataFolder
 from stopewatch.results import Result
-from stopewatch.simulation import Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 
 CASES: dict[str, dict[str, Any]] = {
     "base": {},

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Service
-from benchmarks.mines import take, with_stopes
-from stopewatch.enkf.localisation import cores
-from stopewatch.simulation import Change, Simulator
-from stopewatch.site import Site, load_site
+from stopewatch.mine.site import Site, load_site
+from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.stopes import take, with_stopes
+from stopewatch.threads import cores
 from stopewatch.traveltime import ttcr
 
 

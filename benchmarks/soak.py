@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Service
-from benchmarks.mines import take
 from benchmarks.service import one_by_one
-from stopewatch.simulation import DIRTY, Change, Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.mine.site import load_site
+from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.stopes import take
 
 
 def processor_seconds(service: Service) -> float:

@@ -13,13 +13,13 @@ import numpy as np
 import obspy
 from obspy.signal.trigger import coincidence_trigger
 
-from benchmarks.noises import START, spans_of
-from benchmarks.swarming import VS, Swarm, cavern_site
 from service.commands.detect import matched, scan_all
 from stopewatch.grid import Array
-from stopewatch.site import Site
+from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.site import Site
+from stopewatch.simulation.noise import START, spans_of
+from stopewatch.simulation.swarm import VS, Swarm, cavern_site
 from stopewatch.swarms.attenuation import calibrate, locate
-from stopewatch.swarms.law import Law
 from stopewatch.swarms.scan import Detection
 from stopewatch.waveforms.archive import Archive
 from stopewatch.waveforms.network import Network

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.caves import BlockCave, make_events
-from service.supervisor import own_command
+from service.processes.supervisor import own_command
 from stopewatch.grid import Array, Grid
+from stopewatch.simulation.caves import BlockCave, make_events
 
 SIGMA = 0.0003
 

@@ -9,10 +9,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from service import file_arguments, logs
-from service.arguments import Parser, command, data, site, within
-from service.plot_arguments import add_plot
-from service.site_arguments import add_amend, add_set_up
+from service import logs
+from service.arguments import files, imaging
+from service.arguments.common import Parser, command, data, site, within
+from service.arguments.plot import add_plot
+from service.arguments.site import add_amend, add_set_up
 from stopewatch.errors import FATAL, StopewatchError
 
 
@@ -150,7 +151,16 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=version("stopewatch"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (add_set_up, _add_trials, file_arguments.add, add_plot, _add_service, add_amend, _add_upkeep):
+    for add in (
+        add_set_up,
+        _add_trials,
+        files.add,
+        imaging.add,
+        add_plot,
+        _add_service,
+        add_amend,
+        _add_upkeep,
+    ):
         add(commands)
     return parser
 

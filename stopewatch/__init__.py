@@ -10,9 +10,9 @@ from stopewatch.errors import SiteError, StopewatchError
 from stopewatch.events import Event, Pick, Source
 
 if TYPE_CHECKING:
+    from stopewatch.mine.site import Site, load_site
     from stopewatch.monitor import Monitor
     from stopewatch.results import Location, PickResult, Result
-    from stopewatch.site import Site, load_site
 
 __all__ = [
     "Event",
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 # These load on first use, so that a process can set its thread limits before numpy and numba start.
-_HOMES = {"Monitor": "monitor", "Site": "site", "load_site": "site"}
+_HOMES = {"Monitor": "monitor", "Site": "mine.site", "load_site": "mine.site"}
 
 
 def __getattr__(name: str) -> Any:

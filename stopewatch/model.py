@@ -9,6 +9,16 @@ from stopewatch.grid import Array, Grid, Lattice
 
 FieldName = Literal["vp", "vs", "vp_std", "vs_std", "change", "change_std", "detectable"]
 FIELDS: tuple[FieldName, ...] = get_args(FieldName)
+STATIC, CHANGE = 0, 1
+
+
+@dataclass
+class Fields:
+    """An ensemble of fields whose sum is a log velocity. Members are contiguous."""
+
+    lattice: Lattice
+    mean: Array  # (fields, nodes)
+    deviations: Array  # (fields, nodes, members)
 
 
 @dataclass(frozen=True)

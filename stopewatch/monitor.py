@@ -6,16 +6,16 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from stopewatch.enkf.drift import tables_are_stale
 from stopewatch.enkf.filter import Filter
+from stopewatch.enkf.full_solves import local_member_times
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.grid import Array
+from stopewatch.location.observation import observe
+from stopewatch.mine.site import Site
 from stopewatch.model import FIELDS, FieldName
-from stopewatch.observation import observe
 from stopewatch.results import Result
-from stopewatch.site import Site
-from stopewatch.traveltime.members import local_member_times
+from stopewatch.traveltime.renewal import tables_are_stale
 from stopewatch.traveltime.tables import Tables
 
 

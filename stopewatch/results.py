@@ -8,8 +8,8 @@ import numpy as np
 
 from stopewatch.events import from_microseconds
 from stopewatch.grid import Array, Grid
-from stopewatch.location import weighted_fit
-from stopewatch.observation import Disposition, Hypocentre, Observation
+from stopewatch.location.observation import Disposition, Hypocentre, Observation
+from stopewatch.location.robust import weighted_fit
 
 
 @dataclass(frozen=True)

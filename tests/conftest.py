@@ -8,7 +8,7 @@ from hypothesis import settings  # noqa: E402
 
 from benchmarks.harness import Service  # noqa: E402
 from stopewatch import load_site  # noqa: E402
-from stopewatch.simulation import Simulator  # noqa: E402
+from stopewatch.simulation.picks import Simulator  # noqa: E402
 from tests.mines import small_site  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

@@ -1,6 +1,6 @@
 """A mine small enough for quick tests: 400 by 320 by 360 m, from (2000, 5000, -1400)."""
 
-from stopewatch.simulation import write_example_site
+from stopewatch.simulation.picks import write_example_site
 
 
 def small_site(folder, extra="", members=40, **options):

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from stopewatch import load_site
-from stopewatch.alerts import lifecycle, notices, rock
-from stopewatch.alerts.lifecycle import Finding, WrongState
-from stopewatch.detection.tracks import Track
+from stopewatch.alerts import rock
+from stopewatch.changes.tracks import Track
 from stopewatch.enkf.filter import Filter
 from stopewatch.grid import Lattice
 from stopewatch.model import Model
-from stopewatch.record import models
+from stopewatch.record import alerts, models, notices
+from stopewatch.record.alerts import Finding, WrongState
 from stopewatch.record.folder import DataFolder
-from stopewatch.settings import Thresholds
+from stopewatch.settings.site_file import Thresholds
 from tests.mines import small_site
 
 
@@ -38,14 +38,14 @@ class LifeCycle(RuleBasedStateMachine):
         self.scratch.cleanup()
 
     def standing(self):
-        rows = lifecycle.open_alerts(self.db)
+        rows = alerts.open_alerts(self.db)
         assert len(rows) <= 1
         return rows[0] if rows else None
 
     @rule(level=st.sampled_from([None, "caution", "alarm"]))
     def condition(self, level):
         found = [Finding("backlog", "", level, "m")] if level else []
-        lifecycle.reconcile(self.db, ("backlog",), found, self.now)
+        alerts.reconcile(self.db, ("backlog",), found, self.now)
         if (self.last_level, level) == ("caution", "alarm"):
             self.owed, self.shelf = True, None
         elif level and not self.level:
@@ -56,21 +56,21 @@ class LifeCycle(RuleBasedStateMachine):
     def acknowledge(self):
         if (row := self.standing()) and self.shelf:
             with pytest.raises(WrongState):
-                lifecycle.acknowledge(self.db, row, "operator", None, self.now)
+                alerts.acknowledge(self.db, row, "operator", None, self.now)
         elif row:
-            lifecycle.acknowledge(self.db, row, "operator", None, self.now)
+            alerts.acknowledge(self.db, row, "operator", None, self.now)
             self.owed = False
 
     @rule(span=st.integers(1, 5))
     def shelve(self, span):
         if row := self.standing():
             self.shelf = self.now + span
-            lifecycle.shelve(self.db, row, "operator", "known", self.shelf, self.now)
+            alerts.shelve(self.db, row, "operator", "known", self.shelf, self.now)
 
     @rule(span=st.integers(1, 4))
     def time_passes(self, span):
         self.now += span
-        lifecycle.expire_shelves(self.db, self.now)
+        alerts.expire_shelves(self.db, self.now)
         if self.shelf and self.shelf <= self.now:
             self.shelf, self.owed = None, bool(self.level)
 
@@ -143,7 +143,7 @@ def test_history_is_hourly_and_thins_with_age(tmp_path):
 
 def test_a_message_that_is_refused_holds_up_no_other(tmp_path):
     db = DataFolder(tmp_path, create=True).db
-    lifecycle.reconcile(
+    alerts.reconcile(
         db, ("silent_sensor",), [Finding("silent_sensor", name, "caution", name) for name in "ab"], 1.0
     )
     notices.post(db, ["hook"])

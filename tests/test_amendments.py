@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service, run, wait_for
-from benchmarks.mines import take
 from stopewatch import Event, load_site
-from stopewatch.amendments import DeclareSolid, PlaceSensor, RetireSensor, amended, nodes_of
 from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.filter import Filter
 from stopewatch.events import format_time
-from stopewatch.observation import observe
+from stopewatch.location.observation import observe
+from stopewatch.mine.amendments import DeclareSolid, PlaceSensor, RetireSensor, amended, nodes_of
 from stopewatch.record import amendments
 from stopewatch.record.backup import backup, restore
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Change, Simulator
+from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
 

@@ -13,8 +13,8 @@ from urllib.parse import quote
 import numpy as np
 import pytest
 
-from benchmarks.mines import take
 from stopewatch.model import FIELDS
+from stopewatch.simulation.stopes import take
 
 JSON = {"Content-Type": "application/json"}
 

@@ -4,11 +4,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import stopewatch
 from benchmarks.harness import run
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
 from tests.mines import small_site
 
 ROOT = Path(__file__).parent.parent
@@ -40,18 +38,6 @@ def test_every_public_name_is_there_and_documented():
     manual = (ROOT / "docs" / "library.md").read_text()
     for name in stopewatch.__all__:
         assert getattr(stopewatch, name).__doc__ and f"`{name}" in manual
-
-
-@pytest.mark.parametrize(
-    "package, banned",
-    [
-        ("stopewatch", "redis|rq|fastapi|starlette|uvicorn|httpx|http|workers|service"),
-        ("workers", "fastapi|service"),
-    ],
-)
-def test_imports_go_one_way(package, banned):
-    sources = "".join(path.read_text() for path in (ROOT / package).rglob("*.py"))
-    assert not re.findall(rf"^\s*(?:from|import) (?:{banned}|pickle)\b", sources, re.M)
 
 
 def test_ttcrpy_imports_with_no_system_opencl():

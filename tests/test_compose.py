@@ -13,9 +13,9 @@ from pathlib import Path
 import yaml
 
 from benchmarks.harness import Process, Service, free_port, run, wait_for
-from benchmarks.mines import take
 from stopewatch import load_site
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool
 

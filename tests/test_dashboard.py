@@ -11,12 +11,12 @@ from matplotlib.image import imread
 from playwright.sync_api import expect
 
 from benchmarks.harness import Service, wait_for
-from benchmarks.mines import take
-from service.example_workings import write_example_workings
 from stopewatch import load_site
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Change, Simulator
+from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.stopes import take
+from stopewatch.simulation.workings import write_example_workings
 from tests.browsers import chromium, forgive, watched_page
 from tests.mines import small_site
 

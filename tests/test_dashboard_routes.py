@@ -8,17 +8,17 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from benchmarks.harness import Service, wait_for
-from benchmarks.mines import take
 from service.cli import build_parser
 from service.commands.plot import plot, read_scene
-from service.example_workings import write_example_workings
-from service.sections import draw
 from stopewatch import load_site
 from stopewatch.errors import StopewatchError
-from stopewatch.observation import Rays
+from stopewatch.figures.sections import draw
+from stopewatch.location.observation import Rays
 from stopewatch.record import rays
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
+from stopewatch.simulation.workings import write_example_workings
 from tests.mines import small_site
 
 ZONE = '[[zones]]\nname = "$\\\\nonsense$"\nsphere = { centre = [2200.0, 5100.0, -1200.0], radius = 60.0 }\n'

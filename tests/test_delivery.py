@@ -16,9 +16,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from benchmarks.harness import Process, Service, free_port, run, wait_for
-from benchmarks.mines import take
 from stopewatch import load_site
-from stopewatch.simulation import Change, Simulator
+from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool
 

@@ -8,12 +8,13 @@ import pytest
 
 from benchmarks.detection import forked
 from benchmarks.false_alerts import alerting
-from benchmarks.mines import take
 from stopewatch import Monitor, load_site
 from stopewatch.alerts.rock import sensor_fault
-from stopewatch.detection import kernels
-from stopewatch.enkf.ensemble import CHANGE, LEVELS
-from stopewatch.simulation import DIRTY, Change, Simulator
+from stopewatch.changes import kernels
+from stopewatch.enkf.ensemble import LEVELS
+from stopewatch.model import CHANGE
+from stopewatch.simulation.picks import DIRTY, Change, Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from stopewatch import Event, Monitor
 from stopewatch.events import format_time, same_event
-from stopewatch.exports import csv_lines
+from stopewatch.exports.tables import csv_lines
 
 times = st.datetimes(datetime(1901, 1, 1), datetime(2199, 1, 1), timezones=st.just(UTC))  # noqa: DTZ001
 zones = st.integers(-1439, 1439).map(lambda minutes: timezone(timedelta(minutes=minutes)))

@@ -22,13 +22,13 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 from benchmarks.harness import Process, Service, run, wait_for
-from benchmarks.mines import take
-from service.supervisor import own_command
+from service.processes.supervisor import own_command
 from stopewatch import load_site
-from stopewatch.exports import elastic_moduli
-from stopewatch.files import catalogue, grids
+from stopewatch.exports import grids, quakeml
+from stopewatch.exports.tables import elastic_moduli
 from stopewatch.grid import Grid
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 
 EXTRA = """
@@ -214,7 +214,7 @@ def test_quakeml_is_valid_for_a_site_that_is_not_placed_on_the_earth(mine):
     event = mine.get(f"/v1/events/{mine.events[0]['id']}") | {"source": {"x": 1, "y": 2, "z": 3}}
     event["picks"][0]["sensor"] = "a long sensor name"
     unlocated = event | {"id": "lost", "location": None, "reason": "too few picks"}
-    assert _validate(io.BytesIO(b"".join(catalogue.quakeml([event, unlocated], None))), verbose=True)
+    assert _validate(io.BytesIO(b"".join(quakeml.quakeml([event, unlocated], None))), verbose=True)
 
 
 def test_an_unmodified_obspy_client_searches_the_events(mine):

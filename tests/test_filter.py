@@ -5,20 +5,20 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from benchmarks.mines import take
 from stopewatch import Event, Monitor, StopewatchError, load_site
 from stopewatch.enkf import ensemble as members
-from stopewatch.enkf import random_fields
 from stopewatch.enkf.analysis import analyse, whitener
 from stopewatch.enkf.clock import Clock
 from stopewatch.enkf.filter import Filter, State
-from stopewatch.enkf.localisation import Fields, RayView, gaspari_cohn
 from stopewatch.enkf.prediction import Batch, Prediction
+from stopewatch.enkf.taper import RayView, gaspari_cohn
+from stopewatch.geostatistics import random_fields
 from stopewatch.grid import Lattice
-from stopewatch.model import FIELDS
-from stopewatch.observation import observe
-from stopewatch.packing import pack, unpack
-from stopewatch.simulation import Simulator
+from stopewatch.location.observation import observe
+from stopewatch.model import FIELDS, Fields
+from stopewatch.record.packing import pack, unpack
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
 

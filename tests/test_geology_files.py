@@ -8,7 +8,7 @@ from stopewatch import SiteError, load_site
 from stopewatch.geology.logs import desurvey, read_log
 from stopewatch.geology.solids import nodes_inside, read_solid
 from stopewatch.grid import Grid
-from stopewatch.settings import LogSettings
+from stopewatch.settings.site_file import LogSettings
 
 ORIGIN, SHAPE = np.array([651000.0, 4767000.0, -300.0]), (5, 4, 6)
 PLACES = ORIGIN + 10.0 * np.moveaxis(np.indices(SHAPE), 0, -1)

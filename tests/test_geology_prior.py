@@ -5,14 +5,14 @@ from scipy import stats
 from scipy.spatial import distance
 
 from stopewatch import SiteError, load_site
-from stopewatch.enkf import ensemble, random_fields
-from stopewatch.geology import conditional, prior
-from stopewatch.geology.variogram import Experimental, complete, principal_axes
+from stopewatch.enkf import ensemble
+from stopewatch.geostatistics import conditional, prior, random_fields
+from stopewatch.geostatistics.variogram import Experimental, complete, principal_axes
 from stopewatch.grid import Lattice
-from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder
-from stopewatch.settings import StructureSettings
-from stopewatch.simulation import write_example_site
+from stopewatch.record.site_check import check_fit
+from stopewatch.settings.site_file import StructureSettings
+from stopewatch.simulation.picks import write_example_site
 
 NOTHING = np.empty(0, dtype=int), np.empty(0)
 

@@ -5,13 +5,13 @@ import pytest
 from scipy.optimize import least_squares
 
 from stopewatch import Event, Monitor, load_site
-from stopewatch.observation import observe
-from stopewatch.packing import pack, unpack
-from stopewatch.simulation import Simulator
+from stopewatch.location.observation import observe
+from stopewatch.record.packing import pack, unpack
+from stopewatch.simulation.picks import Simulator
 from stopewatch.traveltime import rays
 from stopewatch.traveltime.tables import Tables
-from stopewatch.warmup import warm_up
 from tests.mines import small_site
+from workers.warmup import warm_up
 
 ORIGIN, SPEEDS = datetime(2026, 3, 2, tzinfo=UTC), {"P": 5800, "S": 3350}
 SOURCE = np.array([153.0, 171.0, 222.0])

@@ -10,7 +10,6 @@ from scipy import fft
 
 from benchmarks.harness import run
 from benchmarks.noise import STEP, series_in
-from benchmarks.noises import START, NoisyMine, spans_of, write_miniseed
 from stopewatch import Event, Monitor, load_site
 from stopewatch.alerts.noise import departure
 from stopewatch.events import format_time
@@ -20,10 +19,11 @@ from stopewatch.noise.correlation import band_shape, correlate, cuts_wanted
 from stopewatch.noise.stacks import Pairs, Stack
 from stopewatch.record import noise as record
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import write_example_site
+from stopewatch.settings.waveforms import HOUR, NoiseSettings
+from stopewatch.simulation.noise import START, NoisyMine, spans_of, write_miniseed
+from stopewatch.simulation.picks import write_example_site
 from stopewatch.tomography.inversion import invert
 from stopewatch.waveforms.archive import Archive
-from stopewatch.waveforms.settings import HOUR, NoiseSettings
 
 SETTINGS, RATE = NoiseSettings(), 600.0
 LAGS = np.arange(-900, 901) / RATE

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from obspy import UTCDateTime
 from obspy.core import event as quake
 
-from service.parsers.files import read_events
-from service.parsers.reading import Reading, Rules
-from stopewatch.files.options import FileSettings
 from stopewatch.files.text import FileError, TooLarge
+from stopewatch.readers.picks import read_events
+from stopewatch.readers.rules import Reading, Rules
+from stopewatch.settings.files import FileSettings
 
 SENSORS = {"007": (10.5, 20.25, -30), "G2": (110, 20, -35), "G3": (10, 120, -40)}
 ORIGIN = datetime(2026, 3, 2, 13, 59, 59, tzinfo=UTC)  # the S picks come in the next hour

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service
-from benchmarks.mines import take
 from stopewatch import load_site
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 
 

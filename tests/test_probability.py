@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stopewatch import Event, load_site
-from stopewatch.probability.octree import Options, ellipsoid, locate_fully
+from stopewatch.location.octree import Options, ellipsoid, locate_fully
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
 from tests.test_location import SOURCE, straight

@@ -12,11 +12,11 @@ import pytest
 from benchmarks import faults
 from benchmarks.fanout import remote_workers
 from benchmarks.harness import Service, run, wait_for
-from benchmarks.mines import take
 from stopewatch import Monitor, StopewatchError, load_site
 from stopewatch.record import folder as folders
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 
 

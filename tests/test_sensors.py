@@ -6,9 +6,9 @@ import pytest
 from pyproj import Geod
 
 from stopewatch import SiteError
-from stopewatch.files.options import FileSettings, GeographicSettings
-from stopewatch.geographic import Geographic
-from stopewatch.sensors import read_sensors
+from stopewatch.mine.geographic import Geographic
+from stopewatch.mine.sensors import read_sensors
+from stopewatch.settings.files import FileSettings, GeographicSettings
 
 PLACES = {
     "007": [2210, 5290.5, -1380.25],

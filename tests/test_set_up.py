@@ -14,9 +14,9 @@ from matplotlib.image import imread
 
 from benchmarks.harness import Process, free_port, run
 from stopewatch import Event, StopewatchError, load_site
-from stopewatch.calibration import calibrate
 from stopewatch.events import format_time
-from stopewatch.observation import observe
+from stopewatch.location.observation import observe
+from stopewatch.tomography.calibration import calibrate
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
 from tests.test_geology_prior import logged_site

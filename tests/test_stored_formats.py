@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import Service, run
-from stopewatch.record import detections, noise
+from stopewatch.record import noise, swarms
 from stopewatch.record.folder import DataFolder
 
 FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
@@ -30,7 +30,7 @@ def test_a_stored_folder_opens_and_goes_on(stored, tmp_path):
         assert service.get(f"/v1/events/{expected['next']['id']}")["status"] == "assimilated"
     db = DataFolder(service.data).db
     assert sum(noise.load(db, hour).traces(0).any() for hour in noise.hours(db)) == expected.get("stacks", 0)
-    assert len(detections.of_known_place(db)) == expected.get("amplitudes", 0)
+    assert len(swarms.of_known_place(db)) == expected.get("amplitudes", 0)
 
 
 def holds(now, then):

@@ -8,10 +8,10 @@ import pytest
 
 from benchmarks import swarm as trials
 from benchmarks.harness import run
-from benchmarks.noises import START, write_miniseed
-from benchmarks.swarming import SPREADING, VP, VS, Q, Swarm, cavern_site
 from stopewatch import Event, StopewatchError
 from stopewatch.events import format_time
+from stopewatch.simulation.noise import START, write_miniseed
+from stopewatch.simulation.swarm import SPREADING, VP, VS, Q, Swarm, cavern_site
 from stopewatch.swarms.attenuation import Amplitudes, calibrate, locate
 from stopewatch.swarms.picker import onsets
 from stopewatch.swarms.scan import scan

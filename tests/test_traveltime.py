@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import errors
-from benchmarks.mines import gradient_times
 from stopewatch import Event, load_site
+from stopewatch.enkf.full_solves import solve_times
 from stopewatch.grid import Lattice
-from stopewatch.observation import observe
-from stopewatch.simulation import Simulator
+from stopewatch.location.observation import observe
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.stopes import gradient_times
 from stopewatch.traveltime import rays
-from stopewatch.traveltime.members import solve_times
 from stopewatch.traveltime.tables import Tables, read_table, solve_table
 from tests.mines import small_site
 

@@ -9,12 +9,12 @@ import obspy
 import pytest
 import segyio
 
-from benchmarks.noises import START, write_miniseed
-from service.parsers.reading import Reading, Rules
-from service.parsers.waveforms import as_miniseed, forget_samples, notes_of, spans_in
 from stopewatch import SiteError, load_site
-from stopewatch.files.options import FileSettings
 from stopewatch.files.text import FileError
+from stopewatch.readers.rules import Reading, Rules
+from stopewatch.readers.waveforms import as_miniseed, forget_samples, notes_of, spans_in
+from stopewatch.settings.files import FileSettings
+from stopewatch.simulation.noise import START, write_miniseed
 from stopewatch.waveforms.archive import Archive
 from tests.mines import small_site
 

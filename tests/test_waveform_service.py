@@ -9,17 +9,17 @@ import pytest
 from playwright.sync_api import expect
 
 from benchmarks.harness import Process, Service, run, wait_for
-from benchmarks.mines import take
 from benchmarks.noise import series_in
-from benchmarks.noises import NoisyMine, write_miniseed
-from benchmarks.swarming import Swarm, cavern_site
-from service.supervisor import own_command
+from service.processes.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.events import format_time
 from stopewatch.record import events
 from stopewatch.record.backup import copy_events
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation import Simulator, write_example_site
+from stopewatch.simulation.noise import NoisyMine, write_miniseed
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.stopes import take
+from stopewatch.simulation.swarm import Swarm, cavern_site
 from tests.browsers import chromium, forgive, watched_page
 
 BYTES = {"Content-Type": "application/octet-stream"}

@@ -2,10 +2,11 @@ import ezdxf
 import numpy as np
 import pytest
 
-from stopewatch import load_site, workings
+from stopewatch import load_site
 from stopewatch.errors import SiteError
 from stopewatch.grid import Grid
-from stopewatch.workings import read_workings
+from stopewatch.mine import workings
+from stopewatch.mine.workings import read_workings
 from tests.mines import small_site
 
 CORNER = np.array([651000.0, 4767000.0, -300.0])

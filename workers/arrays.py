@@ -12,8 +12,8 @@ from typing import Any
 from redis.exceptions import RedisError
 
 from stopewatch.grid import Array
-from stopewatch.packing import unpack
 from stopewatch.record.folder import write_whole
+from stopewatch.record.packing import unpack
 from workers.broker import Broker
 
 _SHARED_SECONDS = 3600

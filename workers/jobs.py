@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from stopewatch.enkf.full_solves import MemberChunk, solve_chunk
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.grid import Array
-from stopewatch.observation import Observation, observe
-from stopewatch.packing import pack
-from stopewatch.probability.octree import Options, locate_fully
-from stopewatch.probability.report import describe
-from stopewatch.site import Layout
-from stopewatch.traveltime.members import MemberChunk, solve_chunk
+from stopewatch.location.density_report import describe
+from stopewatch.location.observation import Observation, observe
+from stopewatch.location.octree import Options, locate_fully
+from stopewatch.mine.site import Layout
+from stopewatch.record.packing import pack
 from stopewatch.traveltime.tables import Tables, solve_table
 from workers.arrays import ArrayCache, MissingArrays, Recipe
 from workers.broker import Broker
@@ -84,12 +84,12 @@ class Jobs:
         return solve_table(self._arrays.load(Array, velocity), spacing, np.array(point))
 
     def _correlate(self, piece: str, settings: dict[str, Any]) -> object:
-        from workers.pieces import NoisePiece  # slow to import, and many sites have no waveforms
+        from workers.waveform_jobs import NoisePiece
 
         return self._used_once(NoisePiece, piece).run(settings)
 
     def _scan(self, piece: str, settings: dict[str, Any], law: dict[str, Any] | None) -> object:
-        from workers.pieces import SwarmPiece
+        from workers.waveform_jobs import SwarmPiece
 
         return self._used_once(SwarmPiece, piece).run(settings, law)
 

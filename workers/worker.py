@@ -13,10 +13,10 @@ from rq.job import Job
 from rq.serializers import JSONSerializer
 
 from stopewatch.errors import StopewatchError
-from stopewatch.warmup import warm_up
 from workers.arrays import ArrayCache
 from workers.broker import Broker
 from workers.jobs import Jobs
+from workers.warmup import warm_up
 
 log = logging.getLogger(__name__)
 

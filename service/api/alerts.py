@@ -18,10 +18,10 @@ from service.api.access import needs, still_allowed
 from service.api.context import Context, Service
 from service.api.paging import Cursor, Limit, Page, Serial, paged, read_cursor
 from service.api.problems import Refusal, documented
-from stopewatch.alerts import lifecycle, notices
-from stopewatch.alerts.lifecycle import Kind, Level, State
-from stopewatch.detection.faults import FaultKind
+from stopewatch.changes.sensor_faults import FaultKind
 from stopewatch.events import Name, Strict
+from stopewatch.record import alerts, notices
+from stopewatch.record.alerts import Kind, Level, State
 from stopewatch.record.folder import Database
 
 router = APIRouter(prefix="/v1/alerts", tags=["alerts"])
@@ -107,7 +107,7 @@ class Shelving(Strict):
 
 
 def _existing(db: Database, alert_id: str) -> Row:
-    if (row := lifecycle.find(db, alert_id)) is None:
+    if (row := alerts.find(db, alert_id)) is None:
         raise Refusal(404, "no alert has this id", "id")
     return row
 
@@ -121,7 +121,7 @@ def list_alerts(
     cursor: Cursor = None,
 ) -> Any:
     """Open and closed alerts, newest first."""
-    return paged(lifecycle.page(service.folder.db, kind, state, read_cursor(cursor, _KEY), limit + 1), limit)
+    return paged(alerts.page(service.folder.db, kind, state, read_cursor(cursor, _KEY), limit + 1), limit)
 
 
 @router.get(
@@ -159,7 +159,7 @@ _ONE: dict[str, Any] = {"response_model": Alert, "response_model_exclude_unset":
 @router.get("/{id}", dependencies=[needs("read")], responses=documented(404), **_ONE)
 def get_alert(service: Service, alert_id: AlertPath) -> Any:
     """One alert, as it stands."""
-    return lifecycle.describe(_existing(service.folder.db, alert_id))
+    return alerts.describe(_existing(service.folder.db, alert_id))
 
 
 @router.get(
@@ -189,9 +189,9 @@ async def _operate(
         with service.folder.writing() as db:
             try:
                 move(db, _existing(db, alert_id), who, said.reason, now=time.time())
-            except lifecycle.WrongState as error:
+            except alerts.WrongState as error:
                 raise Refusal(409, str(error), "id") from None
-            return lifecycle.describe(_existing(db, alert_id))
+            return alerts.describe(_existing(db, alert_id))
 
     return await run_in_threadpool(work)
 
@@ -205,7 +205,7 @@ def _operation(body: type[BaseModel]) -> dict[str, Any]:
 async def acknowledge(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
     """Say that a person has seen it. It closes once its condition has ended too."""
     said = await bodies.small_body(request, service, Acknowledgement)
-    return await _operate(service, alert_id, said, token, lifecycle.acknowledge)
+    return await _operate(service, alert_id, said, token, alerts.acknowledge)
 
 
 @router.post("/{id}/shelve", **_operation(Shelving))
@@ -213,11 +213,11 @@ async def shelve(request: Request, service: Service, alert_id: AlertPath, token:
     """Silence it for a time. A rise in level ends the silence."""
     said = await bodies.small_body(request, service, Shelving)
     until = time.time() + 60 * said.minutes
-    return await _operate(service, alert_id, said, token, partial(lifecycle.shelve, until=until))
+    return await _operate(service, alert_id, said, token, partial(alerts.shelve, until=until))
 
 
 @router.post("/{id}/unshelve", **_operation(Acknowledgement))
 async def unshelve(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
     """End the silence early."""
     said = await bodies.small_body(request, service, Acknowledgement)
-    return await _operate(service, alert_id, said, token, lifecycle.unshelve)
+    return await _operate(service, alert_id, said, token, alerts.unshelve)

@@ -13,7 +13,7 @@ from service.api.context import Context, Service
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.alerts.system import free_megabytes
-from stopewatch.amendments import (
+from stopewatch.mine.amendments import (
     KINDS,
     DeclareSolid,
     PlaceSensor,

@@ -7,11 +7,11 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from stopewatch.alerts import lifecycle
 from stopewatch.alerts.system import BLINDING
+from stopewatch.mine.site import Site
+from stopewatch.record import alerts as lifecycle
 from stopewatch.record import amendments, events, heartbeat
 from stopewatch.record.folder import Database, DataFolder
-from stopewatch.site import Site
 
 
 @dataclass

@@ -21,8 +21,8 @@ from service.api.problems import Refusal, documented
 from stopewatch.errors import SiteError
 from stopewatch.events import Method, Time
 from stopewatch.grid import Grid
+from stopewatch.mine.workings import read_workings
 from stopewatch.record import events, rays
-from stopewatch.workings import read_workings
 
 router = APIRouter(prefix="/v1", dependencies=[needs("read")])
 _KEY = TypeAdapter(tuple[float, str])

@@ -21,9 +21,9 @@ from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.alerts.system import free_megabytes
 from stopewatch.events import Event, Method, Time
-from stopewatch.exports import csv_lines
-from stopewatch.observation import Disposition
-from stopewatch.record import detections, events
+from stopewatch.exports.tables import csv_lines
+from stopewatch.location.observation import Disposition
+from stopewatch.record import events, swarms
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/v1", tags=["events"])
@@ -98,7 +98,7 @@ def store(service: Context, items: list[tuple[Event, str]], *, revise: bool = Fa
             raise Refusal(429, f"the backlog is at its limit of {limits.backlog} events; nothing was stored")
         events.note_picks(db, fresh, set(service.site.layout.sensor_ids))
         for event in fresh:
-            detections.supersede(db, event)
+            swarms.supersede(db, event)
     service.stored.set()
     if fresh:
         log.info("events stored", extra={"event_ids": [event.id for event in fresh]})

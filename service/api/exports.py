@@ -14,14 +14,14 @@ from service.api.events import Selection, every_event, seconds
 from service.api.model import CONDITIONAL, Moments, model_headers
 from service.api.paging import is_unchanged
 from service.api.problems import Refusal
-from service.report import shift_report
+from service.api.report import shift_report
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Time
-from stopewatch.exports import model_fields
-from stopewatch.files import catalogue, grids
-from stopewatch.geographic import Geographic
+from stopewatch.exports import grids, quakeml
+from stopewatch.exports.tables import model_fields
+from stopewatch.mine.geographic import Geographic
+from stopewatch.mine.site import Site
 from stopewatch.record import events, models
-from stopewatch.site import Site
 
 router = APIRouter(prefix="/v1", tags=["exports"], dependencies=[needs("read")])
 _TYPES = {"vti": "application/octet-stream", "csv": "text/csv", "nc": "application/x-netcdf"}
@@ -48,7 +48,7 @@ def with_picks(service: Context, summaries: Iterable[dict[str, Any]]) -> Iterato
 
 def events_as_quakeml(service: Context, query: events.Query) -> Iterator[bytes]:
     summaries = chain.from_iterable(every_event(service, query))
-    return catalogue.quakeml(with_picks(service, summaries), earth_of(service.site))
+    return quakeml.quakeml(with_picks(service, summaries), earth_of(service.site))
 
 
 @router.get(

@@ -18,8 +18,8 @@ from service.api.context import Context, Service
 from service.api.events import every_event
 from service.api.exports import XML, earth_of, with_picks
 from service.api.problems import Refusal, documented
-from stopewatch.files import catalogue
-from stopewatch.geographic import Geographic
+from stopewatch.exports import quakeml
+from stopewatch.mine.geographic import Geographic
 from stopewatch.record import events
 
 MOST_EVENTS = 20_000
@@ -104,7 +104,7 @@ class Search(BaseModel):
             and self.minradius <= arc <= self.maxradius
             and _between(-height / 1000, self.mindepth, self.maxdepth)
             and _between(event["magnitude"], self.minmagnitude, self.maxmagnitude)
-            and ("*" in types or catalogue.type_of(event) in types)
+            and ("*" in types or quakeml.type_of(event) in types)
         )
 
 
@@ -152,7 +152,7 @@ def _candidates(service: Context, search: Search) -> Iterator[dict[str, Any]]:
     if search.eventid is None:
         start, end = search.span()
         yield from chain.from_iterable(every_event(service, events.Query(None, start - _SLACK, end + _SLACK)))
-    elif found := events.get(service.folder.db, catalogue.event_id_in(search.eventid)):
+    elif found := events.get(service.folder.db, quakeml.event_id_in(search.eventid)):
         yield {key: value for key, value in found.items() if key != "picks"}
 
 
@@ -186,12 +186,12 @@ def _lines(service: Context, found: Iterator[dict[str, Any]], earth: Geographic)
     yield _COLUMNS
     site = re.sub(r"[|\s]", " ", service.site.name)
     for event in found:
-        at, name = event["location"], catalogue.resource_id(event["id"])
+        at, name = event["location"], quakeml.resource_id(event["id"])
         latitude, longitude, height = earth.to_earth(at["x"], at["y"], at["z"])
         place = f"{at['time'][:-1]}|{latitude:.8f}|{longitude:.8f}|{-height / 1000:.6f}"
         magnitude = "" if event["magnitude"] is None else event["magnitude"]
         credit = f"{_CONTRIBUTOR}|{site}|{_CONTRIBUTOR}|{name}"
-        yield f"{name}|{place}|{credit}||{magnitude}||{site}|{catalogue.type_of(event)}\n"
+        yield f"{name}|{place}|{credit}||{magnitude}||{site}|{quakeml.type_of(event)}\n"
 
 
 @router.get(
@@ -226,7 +226,7 @@ def query_events(request: Request, service: Service) -> Response:
     )
     if search.format == "text":
         return StreamingResponse(_lines(service, found, earth), media_type="text/plain")
-    return StreamingResponse(catalogue.quakeml(found, earth), media_type=XML)
+    return StreamingResponse(quakeml.quakeml(found, earth), media_type=XML)
 
 
 @router.get("/application.wadl", **_IN_XML)

@@ -12,11 +12,11 @@ from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.events import Receipt, parsing, store
 from service.api.problems import Refusal, documented
-from service.parsers.files import read_events
-from service.parsers.reading import Reading, Rules
 from stopewatch.events import first_arrival
-from stopewatch.files.options import Spelling
 from stopewatch.files.text import FileError, TooLarge
+from stopewatch.readers.picks import read_events
+from stopewatch.readers.rules import Reading, Rules
+from stopewatch.settings.files import Spelling
 
 router = APIRouter(prefix="/v1/files", tags=["events"], dependencies=[needs("ingest")])
 BYTES = "application/octet-stream"

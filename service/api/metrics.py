@@ -14,9 +14,8 @@ from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.noise import read_noise
 from service.api.status import read_sensors, read_status, read_zones
-from stopewatch.alerts import lifecycle, notices
 from stopewatch.alerts.system import free_megabytes
-from stopewatch.record import events
+from stopewatch.record import alerts, events, notices
 
 router = APIRouter(tags=["status"], dependencies=[needs("read")])
 
@@ -64,14 +63,12 @@ class _Metrics(Collector):
         yield _gauge("learnt_scale_ratio", "Learnt over stated error.", scales, "of")
 
         loud = Counter(
-            (r["kind"], r["level"])
-            for r in lifecycle.open_alerts(db)
-            if r["active"] and r["state"] != "shelved"
+            (r["kind"], r["level"]) for r in alerts.open_alerts(db) if r["active"] and r["state"] != "shelved"
         )
         every = {
             (kind, level): loud[kind, level]
-            for kind in get_args(lifecycle.Kind)
-            for level in get_args(lifecycle.Level)
+            for kind in get_args(alerts.Kind)
+            for level in get_args(alerts.Level)
         }
         yield _gauge(
             "alerts_active", "Alerts whose condition holds, shelved ones left out.", every, "kind", "level"

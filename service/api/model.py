@@ -15,7 +15,7 @@ from service.api.events import seconds
 from service.api.paging import Page, is_unchanged
 from service.api.problems import Refusal, documented
 from stopewatch.events import Time, format_time
-from stopewatch.exports import is_observed
+from stopewatch.exports.tables import is_observed
 from stopewatch.grid import Array
 from stopewatch.model import FieldName
 from stopewatch.record import models

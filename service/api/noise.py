@@ -20,7 +20,7 @@ from stopewatch.noise.aftermath import Decay, Recovery
 from stopewatch.noise.series import described, to_kilopascals
 from stopewatch.record import events, noise
 from stopewatch.record.folder import Database, get_fact
-from stopewatch.waveforms.settings import HOUR
+from stopewatch.settings.waveforms import HOUR
 
 router = APIRouter(prefix="/v1/noise", tags=["waveforms"], dependencies=[needs("read")])
 _KEY: TypeAdapter[int] = TypeAdapter(Serial)

@@ -11,7 +11,7 @@ from service.api.events import EventPath
 from service.api.problems import Refusal, documented
 from stopewatch.record import densities
 from stopewatch.record.folder import Database
-from stopewatch.settings import Likelihood
+from stopewatch.settings.site_file import Likelihood
 
 router = APIRouter(prefix="/v1/probability", tags=["events"])
 

@@ -12,12 +12,12 @@ from service.api.context import Context, Service
 from service.api.events import seconds
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
-from stopewatch.alerts import lifecycle
-from stopewatch.alerts.lifecycle import Level
 from stopewatch.events import Time, format_time
+from stopewatch.record import alerts as lifecycle
 from stopewatch.record import events, heartbeat, models
+from stopewatch.record.alerts import Level
 from stopewatch.record.folder import Database, get_fact
-from stopewatch.settings import Ball, Box, GridSettings, Thresholds
+from stopewatch.settings.site_file import Ball, Box, GridSettings, Thresholds
 
 health = APIRouter(prefix="/health", tags=["status"])
 router = APIRouter(prefix="/v1", tags=["status"], dependencies=[needs("read")])

@@ -15,13 +15,13 @@ from service.api.events import seconds
 from service.api.files import BYTES, UPLOAD
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal
-from service.parsers.reading import Reading, Rules
 from stopewatch.alerts.system import free_megabytes
 from stopewatch.events import Name, Time, format_time
 from stopewatch.files.text import FileError, TooLarge
-from stopewatch.record import detections, noise, samples
+from stopewatch.mine.amplitude_law import Law
+from stopewatch.readers.rules import Reading, Rules
+from stopewatch.record import noise, swarms, waveforms
 from stopewatch.record.folder import get_fact
-from stopewatch.swarms.law import Law
 from stopewatch.waveforms.archive import NANO, Span, one_channel_each, too_slow
 
 router = APIRouter(prefix="/v1", tags=["waveforms"])
@@ -68,7 +68,7 @@ def _check(spans: list[Span], notes: list[str]) -> None:
 
 
 def _ingest(service: Context, body: bytearray, sensor: str | None) -> WaveformReceipt:
-    from service.parsers.waveforms import forget_samples, notes_of, spans_in  # ObsPy is slow to import
+    from stopewatch.readers.waveforms import forget_samples, notes_of, spans_in
 
     settings, reading = service.site.settings, Reading(Rules.of(service.site))
     if not (settings.noise.enabled or settings.swarms.enabled):
@@ -77,7 +77,7 @@ def _ingest(service: Context, body: bytearray, sensor: str | None) -> WaveformRe
         raise Refusal(503, f"the data disk has under {reserve} MB free, which is kept for events")
     try:
         _check(spans := one_channel_each(spans_in(bytes(body), reading, sensor)), notes_of(reading))
-        stored = samples.store(service.folder, spans, settings, time.time())
+        stored = waveforms.store(service.folder, spans, settings, time.time())
     except TooLarge as error:
         raise Refusal(413, f"{error}; `stopewatch send --waveforms` takes any file", "body") from None
     except FileError as error:
@@ -115,10 +115,14 @@ async def upload_waveforms(
 def get_waveform_status(service: Service) -> WaveformStatus:
     """How far the waveforms have been looked at."""
     with service.folder.reading() as db:
-        last, hour, minute = samples.last_received(db), noise.newest_hour(db), get_fact(db, "swarms_reached")
+        last, hour, minute = (
+            waveforms.last_received(db),
+            noise.newest_hour(db),
+            get_fact(db, "swarms_reached"),
+        )
         return WaveformStatus(
             last_received=format_time(last) if last else None,
-            waiting=samples.waiting(db) + noise.is_behind(db),
+            waiting=waveforms.waiting(db) + noise.is_behind(db),
             noise_until=format_time(hour + 3600) if hour else None,
             swarms_until=format_time(minute) if minute else None,
             law=service.site.law or get_fact(db, "swarm_law"),
@@ -135,4 +139,4 @@ def list_detections(
 ) -> Any:
     """What the swarm detector has found, newest first."""
     before = min(seconds(end) or 1e12, read_cursor(cursor, _KEY) or 1e12)
-    return paged(detections.page(service.folder.db, seconds(start) or 0, before, limit + 1), limit)
+    return paged(swarms.page(service.folder.db, seconds(start) or 0, before, limit + 1), limit)

@@ -7,10 +7,10 @@ from argparse import Namespace
 
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
+from stopewatch.mine.site import load_site
 from stopewatch.record import backup as backups
 from stopewatch.record import events, tokens
 from stopewatch.record.folder import DataFolder
-from stopewatch.site import load_site
 
 
 def create_token(args: Namespace) -> int:
@@ -46,7 +46,7 @@ def restore(args: Namespace) -> int:
 
 
 def test_webhook(args: Namespace) -> int:
-    from service.delivery import Webhook
+    from service.processes.delivery import Webhook
 
     settings = load_site(args.site).settings
     chosen = [each for each in settings.webhooks if args.name in (None, each.name)]

@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import quote
 from zipfile import BadZipFile
 
-from service.client import Client
+from service.console.client import Client
 from service.logs import printable
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
@@ -65,7 +65,7 @@ def solid(args: Namespace) -> int:
 def reference(args: Namespace) -> int:
     import numpy as np
 
-    from stopewatch.new_reference import encode
+    from stopewatch.mine.new_reference import encode
 
     try:
         with np.load(args.model) as model:

@@ -8,13 +8,13 @@ from argparse import Namespace
 import uvicorn
 
 from service.api.app import create_app
+from service.api.bind import check_exposure, is_loopback, listen
 from service.api.context import Context
-from service.background import start_background
-from service.listening import check_exposure, is_loopback, listen
+from service.processes.watchdog import start_background
 from stopewatch.errors import StopewatchError
-from stopewatch.record.fit import check_fit
+from stopewatch.mine.site import load_site
 from stopewatch.record.folder import DataFolder
-from stopewatch.site import load_site
+from stopewatch.record.site_check import check_fit
 from workers.broker import Broker
 
 log = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ _NICENESS = 5
 
 
 def assimilator(args: Namespace) -> int:
+    from stopewatch.mine.site import load_site
     from stopewatch.record.folder import DataFolder
-    from stopewatch.site import load_site
-    from workers.assimilator import Assimilator
+    from workers.assimilator.loop import Assimilator
 
     os.nice(_NICENESS)
     Assimilator(

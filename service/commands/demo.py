@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from service.client import Client
-from service.example_workings import write_example_workings
-from service.supervisor import own_command, spawn
+from service.console.client import Client
+from service.processes.supervisor import own_command, spawn
 from stopewatch.errors import StopewatchError
-from stopewatch.simulation import DIRTY, Change, Simulator, write_example_site
-from stopewatch.site import load_site
+from stopewatch.mine.site import load_site
+from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.workings import write_example_workings
 
 _BEFORE, _MOST_AFTER, _AT_ONCE = 450, 300, 6
 _QUIET, _PACE = 30, 1.0  # when watched: events shown before the change, and seconds from one to the next

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from service.parsers.reading import Rules
-from service.pick_files import check_output, expanded, progress, spelling_in, tell
-from service.waveform_files import in_parallel, open_archive, read_catalogue
+from service.console.named_files import check_output, expanded, progress, spelling_in, tell
+from service.console.waveform_files import in_parallel, open_archive, read_catalogue
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
-from stopewatch.exports import csv_text
+from stopewatch.exports.tables import csv_text
 from stopewatch.grid import Array
+from stopewatch.mine.site import Site, load_site
+from stopewatch.readers.rules import Rules
 from stopewatch.record.folder import write_whole
-from stopewatch.site import Site, load_site
+from stopewatch.settings.waveforms import MARGIN, MINUTE
 from stopewatch.swarms.attenuation import Amplitudes, calibrate
 from stopewatch.swarms.scan import Detection, placed, scan
 from stopewatch.waveforms.archive import Archive
 from stopewatch.waveforms.network import Network
-from stopewatch.waveforms.settings import MARGIN, MINUTE
 
 _COLUMNS = (
     "start",

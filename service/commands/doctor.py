@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 from redis.exceptions import RedisError
 
-from service.delivery import Webhook
-from service.supervisor import embedded_queue, spawn
+from service.processes.delivery import Webhook
+from service.processes.supervisor import embedded_queue, spawn
 from stopewatch.alerts.system import free_megabytes
 from stopewatch.errors import StopewatchError
-from stopewatch.geology.prior import study
+from stopewatch.geostatistics.prior import study
+from stopewatch.mine.site import load_site, memory_needed
 from stopewatch.record import events, heartbeat
 from stopewatch.record.backup import check_whole
-from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import FORMAT, DataFolder
-from stopewatch.site import load_site, memory_needed
+from stopewatch.record.site_check import check_fit
 from stopewatch.traveltime import ttcr
 from workers.broker import Broker
 

@@ -8,16 +8,16 @@ from pathlib import Path
 from service.api.context import Context
 from service.api.events import every_event, seconds
 from service.api.exports import events_as_quakeml, volume_of
-from service.pick_files import moment
-from service.report import shift_report
+from service.api.report import shift_report
+from service.console.named_files import moment
 from stopewatch.errors import StopewatchError
-from stopewatch.exports import csv_lines
-from stopewatch.files import grids
+from stopewatch.exports import grids
+from stopewatch.exports.tables import csv_lines
+from stopewatch.mine.site import load_site
 from stopewatch.record import models
 from stopewatch.record.events import Query
-from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder
-from stopewatch.site import load_site
+from stopewatch.record.site_check import check_fit
 
 
 def _open(args: Namespace, *endings: str) -> tuple[Context, str]:

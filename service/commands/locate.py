@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from service.parsers.reading import Rules
-from service.pick_files import check_output, events_in, files_in, progress, spelling_in, tell
-from stopewatch.enkf.screening import OUTLIER
+from service.console.named_files import check_output, events_in, files_in, progress, spelling_in, tell
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time, kind_of
-from stopewatch.exports import csv_lines
+from stopewatch.exports.tables import csv_lines
 from stopewatch.grid import Grid
-from stopewatch.location import MAD_TO_SIGMA
-from stopewatch.observation import Hypocentre, Observation, observe
-from stopewatch.probability.octree import Density, Options, locate_fully
-from stopewatch.probability.report import describe, hyp_block
+from stopewatch.location.density_report import describe, hyp_block
+from stopewatch.location.observation import Hypocentre, Observation, observe
+from stopewatch.location.octree import Density, Options, locate_fully
+from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
+from stopewatch.mine.site import load_site
+from stopewatch.readers.rules import Rules
 from stopewatch.record.folder import write_whole
 from stopewatch.results import rms, to_location
-from stopewatch.site import load_site
 from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 

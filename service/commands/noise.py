@@ -11,22 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from service.parsers.reading import Rules
-from service.pick_files import moment, progress, spelling_in, tell
-from service.waveform_files import in_parallel, open_archive, read_catalogue
+from service.console.named_files import moment, progress, spelling_in, tell
+from service.console.waveform_files import in_parallel, open_archive, read_catalogue
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
-from stopewatch.exports import csv_text
+from stopewatch.exports.tables import csv_text
 from stopewatch.grid import Array
+from stopewatch.mine.site import Site, load_site
 from stopewatch.noise import aftermath, direct, scattering
 from stopewatch.noise.correlation import correlate, cuts_wanted
 from stopewatch.noise.series import Reading, described
 from stopewatch.noise.stacks import Pairs, Stack, recipe_of
+from stopewatch.readers.rules import Rules
 from stopewatch.record import noise as record
 from stopewatch.record.folder import DataFolder, write_whole
-from stopewatch.site import Site, load_site
+from stopewatch.settings.waveforms import HOUR
 from stopewatch.waveforms.archive import Archive
-from stopewatch.waveforms.settings import HOUR
 
 _COLUMNS = ("time", "sensor", "change", "error", "clock", "clock_error", "pairs", "chain", "stress_kpa")
 _LONGEST_GAP = 31 * 24  # hours with no data that still get their empty rows

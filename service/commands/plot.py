@@ -10,16 +10,16 @@ from pydantic import TypeAdapter, ValidationError
 from service.api.context import Context
 from service.api.model import Moments
 from service.api.problems import Refusal
-from service.sections import Scene, draw
-from stopewatch.alerts import lifecycle
 from stopewatch.errors import StopewatchError, cause_of
 from stopewatch.events import Time
+from stopewatch.figures.sections import Scene, draw
 from stopewatch.grid import Grid
+from stopewatch.mine.site import load_site
+from stopewatch.mine.workings import read_workings
+from stopewatch.record import alerts as lifecycle
 from stopewatch.record import events
-from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder
-from stopewatch.site import load_site
-from stopewatch.workings import read_workings
+from stopewatch.record.site_check import check_fit
 
 _EVENT_HOURS = 6
 

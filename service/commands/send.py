@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import IO, NamedTuple
 from urllib.parse import quote
 
-from service.client import Client, Refused
-from service.parsers.reading import Rules
-from service.pick_files import events_in, files_in, progress, spelling_in, tell
-from service.tally import Tally
-from service.watching import Sender, watch
+from service.console.client import Client, Refused
+from service.console.named_files import events_in, files_in, progress, spelling_in, tell
+from service.console.tally import Tally
+from service.console.watched_folder import Sender, watch
 from stopewatch.errors import StopewatchError
 from stopewatch.events import first_arrival
+from stopewatch.readers.rules import Rules
 
 _BATCH_EVENTS, _BATCH_BYTES = 200, 2**20
 _JSON = {"Content-Type": "application/json"}

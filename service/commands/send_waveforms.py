@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from service.client import Client, Refused
-from service.parsers.reading import Reading, Rules
-from service.parsers.waveforms import as_miniseed, forget_samples, notes_of
-from service.pick_files import progress, tell
-from service.tally import Tally
-from service.waveform_files import spans_of
+from service.console.client import Client, Refused
+from service.console.named_files import progress, tell
+from service.console.tally import Tally
+from service.console.waveform_files import spans_of
 from stopewatch.events import format_time
-from stopewatch.files.options import Spelling
 from stopewatch.files.text import FileError
+from stopewatch.readers.rules import Reading, Rules
+from stopewatch.readers.waveforms import as_miniseed, forget_samples, notes_of
+from stopewatch.settings.files import Spelling
+from stopewatch.settings.waveforms import HOUR
 from stopewatch.waveforms.archive import NANO, Span, one_channel_each
-from stopewatch.waveforms.settings import HOUR
 
 _SAMPLES = 2**19  # a piece, at most
 _BYTES = {"Content-Type": "application/octet-stream"}

@@ -10,14 +10,13 @@ from contextlib import ExitStack
 
 import psutil
 
-from service.listening import check_exposure
-from service.supervisor import Child, embedded_queue, own_command, supervise
-from stopewatch.alerts import notices
-from stopewatch.record import amendments, events, heartbeat
+from service.api.bind import check_exposure
+from service.processes.supervisor import Child, embedded_queue, own_command, supervise
+from stopewatch.mine.site import load_site
+from stopewatch.record import amendments, events, heartbeat, notices
 from stopewatch.record.backup import copy_events
-from stopewatch.record.fit import check_fit
 from stopewatch.record.folder import DataFolder, set_fact
-from stopewatch.site import load_site
+from stopewatch.record.site_check import check_fit
 
 log = logging.getLogger(__name__)
 

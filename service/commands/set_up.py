@@ -10,11 +10,11 @@ import numpy as np
 
 from service.logs import printable
 from stopewatch.errors import StopewatchError
-from stopewatch.geology.prior import FEWEST, Geology, study
-from stopewatch.sensors import read_sensors
-from stopewatch.site import Site, load_site, memory_needed
-from stopewatch.site_template import site_text
-from stopewatch.station_terms import write_terms
+from stopewatch.geostatistics.prior import FEWEST, Geology, study
+from stopewatch.mine.sensors import read_sensors
+from stopewatch.mine.site import Site, load_site, memory_needed
+from stopewatch.mine.station_terms import write_terms
+from stopewatch.settings.template import site_text
 
 
 def init(args: Namespace) -> int:
@@ -43,7 +43,7 @@ def check(args: Namespace) -> int:
     geology = study(site)
     _say(*_summary(site), *_rock(site, geology), *_warnings(site))
     if args.plot:
-        from stopewatch.geology.plot import plot_site
+        from stopewatch.figures.site import plot_site
 
         plot_site(site, geology, args.plot)
         _say(f"Wrote {args.plot}.")
@@ -105,9 +105,9 @@ def _warnings(site: Site) -> Iterator[str]:
 
 
 def calibrate(args: Namespace) -> int:
-    from service.parsers.reading import Rules
-    from service.pick_files import events_in, expanded, spelling_in
-    from stopewatch import calibration
+    from service.console.named_files import events_in, expanded, spelling_in
+    from stopewatch.readers.rules import Rules
+    from stopewatch.tomography import calibration
 
     site = load_site(args.site)
     rules = Rules.of(site).spelled(spelling_in(args))

@@ -10,9 +10,9 @@ import numpy as np
 
 from stopewatch.alerts.rock import velocity_change
 from stopewatch.errors import StopewatchError
+from stopewatch.mine.site import Site, load_site
 from stopewatch.monitor import Monitor
-from stopewatch.simulation import DIRTY, Change, Dirt, Simulated, Simulator
-from stopewatch.site import Site, load_site
+from stopewatch.simulation.picks import DIRTY, Change, Dirt, Simulated, Simulator
 
 
 def simulate(args: Namespace) -> int:

@@ -7,19 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from service.commands.locate import catalogue_row
-from service.parsers.reading import Rules
-from service.pick_files import events_in, expanded, moment, spelling_in, tell
+from service.console.named_files import events_in, expanded, moment, spelling_in, tell
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
-from stopewatch.exports import csv_lines
+from stopewatch.exports.tables import csv_lines
+from stopewatch.figures.tomogram import plot_sections, plot_trade_off
 from stopewatch.grid import Array
+from stopewatch.mine.site import Site, load_site
+from stopewatch.mine.station_terms import read_terms, write_terms
+from stopewatch.readers.rules import Rules
 from stopewatch.record import amendments
 from stopewatch.record.events import with_picks
 from stopewatch.record.folder import DataFolder
-from stopewatch.site import Site, load_site
-from stopewatch.station_terms import read_terms, write_terms
 from stopewatch.tomography.inversion import Tomogram, invert, total_delays
-from stopewatch.tomography.plots import plot_sections, plot_trade_off
 
 _COVERED = 5  # rays past a node, below which it is drawn as unknown
 

@@ -11,15 +11,14 @@ from typing import Literal
 
 import numpy as np
 
-from stopewatch.alerts import lifecycle
-from stopewatch.alerts.lifecycle import Finding, Kind, Level
 from stopewatch.events import format_time
-from stopewatch.location import MAD_TO_SIGMA
+from stopewatch.location.robust import MAD_TO_SIGMA
+from stopewatch.mine.site import Site
 from stopewatch.noise.series import Reading, to_kilopascals
-from stopewatch.record import noise
+from stopewatch.record import alerts, noise
+from stopewatch.record.alerts import Finding, Kind, Level
 from stopewatch.record.folder import Database
-from stopewatch.site import Site
-from stopewatch.waveforms.settings import HOUR, NoiseSettings
+from stopewatch.settings.waveforms import HOUR, NoiseSettings
 
 KINDS: tuple[Kind, ...] = ("noise_change", "clock_error", "noise_gap")
 _FEWEST = 6  # hours that a baseline needs
@@ -78,7 +77,7 @@ def onset_of(alert: Row | None) -> float | None:
 
 
 def standing_alerts(db: Database) -> dict[tuple[str, str], Row]:
-    rows = lifecycle.open_alerts(db)
+    rows = alerts.open_alerts(db)
     return {(row["kind"], row["subject"]): row for row in rows if row["active"] and row["kind"] in KINDS}
 
 
@@ -97,7 +96,7 @@ def review(db: Database, site: Site, now: float) -> None:
         findings.append(_clock(sensor, found, bool(alert), settings) if found else _as_it_stood(alert))
     serving = {sensor: own for sensor, own in series.items() if sensor not in layout.retired}
     findings.append(_gap(db, serving) if settings.enabled else None)
-    lifecycle.reconcile(db, KINDS, [finding for finding in findings if finding], now)
+    alerts.reconcile(db, KINDS, [finding for finding in findings if finding], now)
 
 
 def _as_it_stood(alert: Row | None) -> Finding | None:
@@ -159,8 +158,8 @@ def _gap(db: Database, series: dict[str, list[Reading]]) -> Finding | None:
 
 def swarm(db: Database, count: int, site: Site, now: float) -> None:
     """`count` is of the events that were detected in the last hour of waveforms."""
-    limit, standing = site.settings.swarms.events_per_hour, ("swarm", "") in lifecycle.active_levels(db)
+    limit, standing = site.settings.swarms.events_per_hour, ("swarm", "") in alerts.active_levels(db)
     message = f"{count} events were detected in the last hour of waveforms; the level is {limit or 0:g}."
     finding = Finding("swarm", "", "caution", message, {"events_per_hour": count}, count)
     high = limit is not None and count >= limit * (_HOLD if standing else 1)
-    lifecycle.reconcile(db, ("swarm",), [finding] * high, now)
+    alerts.reconcile(db, ("swarm",), [finding] * high, now)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from stopewatch.alerts.lifecycle import Finding, Level
-from stopewatch.detection.tracks import Track
-from stopewatch.detection.watch import Fault
+from stopewatch.changes.tracks import Track
+from stopewatch.changes.verdict import Fault
 from stopewatch.events import format_time
+from stopewatch.mine.site import Site
 from stopewatch.model import Model
+from stopewatch.record.alerts import Finding, Level
 from stopewatch.results import Location
-from stopewatch.settings import Thresholds
-from stopewatch.site import Site
+from stopewatch.settings.site_file import Thresholds
 
 _RATE_DEADBAND = 0.8
 _RANK = {None: 0, "caution": 1, "alarm": 2}

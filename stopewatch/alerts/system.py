@@ -2,12 +2,11 @@
 
 import shutil
 
-from stopewatch.alerts import notices
-from stopewatch.alerts.lifecycle import Finding, Kind, active_levels
 from stopewatch.events import format_time
-from stopewatch.record import events, samples
+from stopewatch.mine.site import Site
+from stopewatch.record import events, notices, waveforms
+from stopewatch.record.alerts import Finding, Kind, active_levels
 from stopewatch.record.folder import Database, DataFolder, get_fact
-from stopewatch.site import Site
 
 KINDS: tuple[Kind, ...] = (
     "no_events",
@@ -32,12 +31,12 @@ def _waveform_findings(db: Database, site: Site, now: float) -> list[Finding]:
     """Only a site that has sent waveforms is expected to go on."""
     settings, found = site.settings, []
     overdue = now - 60 * settings.waveforms.silent_minutes
-    if not (last := samples.last_received(db)) or not (settings.noise.enabled or settings.swarms.enabled):
+    if not (last := waveforms.last_received(db)) or not (settings.noise.enabled or settings.swarms.enabled):
         return []
     if last < overdue:
         message = f"No waveforms have come since {format_time(last)}. Noise and swarms are not being watched."
         found.append(Finding("no_waveforms", "", "caution", message))
-    if (oldest := samples.waiting_since(db)) and oldest < overdue - settings.waveforms.wait_seconds:
+    if (oldest := waveforms.waiting_since(db)) and oldest < overdue - settings.waveforms.wait_seconds:
         message = (
             f"Waveforms that came at {format_time(oldest)} still wait. Noise and swarms are not current."
         )

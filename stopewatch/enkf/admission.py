@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stopewatch import results
-from stopewatch.detection.kernels import time_inside
-from stopewatch.detection.tracks import Track
+from stopewatch.changes.kernels import time_inside
+from stopewatch.changes.tracks import Track
 from stopewatch.enkf.clock import Clock
 from stopewatch.enkf.ensemble import Ensemble
 from stopewatch.enkf.prediction import Batch
 from stopewatch.enkf.screening import Rule, Screened
 from stopewatch.grid import Array, Grid
-from stopewatch.observation import Hypocentre, Observation, Rays, picks_needed
+from stopewatch.location.observation import Hypocentre, Observation, Rays, picks_needed
+from stopewatch.mine.site import Layout, Site
 from stopewatch.results import PickResult, Result
-from stopewatch.site import Layout, Site
 
 
 @dataclass

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from stopewatch.enkf.ensemble import Ensemble
 from stopewatch.enkf.prediction import Prediction
-from stopewatch.enkf.random_fields import centred
+from stopewatch.geostatistics.random_fields import centred
 from stopewatch.grid import Array
 
 

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, ndimage
 
-from stopewatch.detection.evidence import IGNORED
-from stopewatch.detection.watch import Watch
-from stopewatch.enkf import random_fields
-from stopewatch.enkf.baseline import Baseline
-from stopewatch.enkf.ensemble import CHANGE, LEVELS, STATIC, prior, station_std
+from stopewatch.changes.baseline import Baseline
+from stopewatch.changes.evidence import IGNORED
+from stopewatch.changes.verdict import Watch
+from stopewatch.enkf.ensemble import LEVELS, prior
 from stopewatch.enkf.filter import State
+from stopewatch.geostatistics import random_fields
+from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array
-from stopewatch.site import Site
+from stopewatch.mine.site import Site
+from stopewatch.model import CHANGE, STATIC
 
 _DOUBT = 0.04  # spread of log velocity at a new solid's walls: its true shape and velocity are not known
 _SLACK = 3600.0  # seconds by which a track's onset may be dated before the solid that caused it

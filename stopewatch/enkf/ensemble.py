@@ -11,13 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopewatch.enkf import kernels, random_fields
-from stopewatch.enkf.localisation import Fields
-from stopewatch.geology import prior as geology
+from stopewatch.enkf import kernels
+from stopewatch.geostatistics import prior as geology
+from stopewatch.geostatistics import random_fields
+from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array
-from stopewatch.site import Site
+from stopewatch.mine.site import Site
+from stopewatch.model import CHANGE, STATIC, Fields
 
-STATIC, CHANGE = 0, 1
 LEVELS = 2  # the terms begin with the two levels; then comes each sensor's P and S delay
 _RATIO_NOISE = 0.25  # of the change field's
 _TERM_WANDER = 0.01  # of a pick's error, per root hour
@@ -52,11 +53,6 @@ class Ensemble:
         own = slice(LEVELS + 2 * sensor, LEVELS + 2 * sensor + 2)
         self.term_covariance[own, :] = self.term_covariance[:, own] = 0
         self.term_covariance[own, own] = std**2 * np.eye(2)
-
-
-def station_std(site: Site) -> float:
-    stated = site.settings.prior.station_std
-    return 0.5 * site.layout.pick_sigma if stated is None else stated
 
 
 def prior(site: Site, rng: np.random.Generator) -> Ensemble:

@@ -9,25 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopewatch import results
-from stopewatch.detection.evidence import IGNORED, Evidence, Window
-from stopewatch.detection.spheres import Sphere
-from stopewatch.detection.tracks import Tracker
-from stopewatch.detection.watch import Correction, RockChange, Watch
+from stopewatch.changes.baseline import Baseline
+from stopewatch.changes.evidence import IGNORED, Evidence, Window
+from stopewatch.changes.spheres import Sphere
+from stopewatch.changes.tracks import Tracker
+from stopewatch.changes.verdict import Correction, RockChange, Watch
 from stopewatch.enkf import ensemble as members
 from stopewatch.enkf import kernels
 from stopewatch.enkf.admission import Admitted, admit, report
 from stopewatch.enkf.analysis import analyse
-from stopewatch.enkf.baseline import Baseline
 from stopewatch.enkf.clock import Clock
-from stopewatch.enkf.ensemble import CHANGE, LEVELS, STATIC, Ensemble
+from stopewatch.enkf.ensemble import LEVELS, Ensemble
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.scales import Scales
 from stopewatch.enkf.screening import Screened, screen
+from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array
-from stopewatch.model import Model
-from stopewatch.observation import Observation, Rays
+from stopewatch.location.observation import Observation, Rays
+from stopewatch.mine.site import Site
+from stopewatch.model import CHANGE, STATIC, Model
 from stopewatch.results import Result
-from stopewatch.site import Site
 
 # Full solves: from the ensemble and each event's source and rays, the (picks, members) travel times.
 MemberTimes = Callable[[Ensemble, list[Array], list[Rays]], Array]
@@ -192,7 +193,7 @@ class Filter:
         for correction in corrections:
             state.ensemble.delays(correction.sensor)[:] += correction.seconds
             if correction.relearn:
-                state.ensemble.doubt_delays(correction.sensor, members.station_std(site))
+                state.ensemble.doubt_delays(correction.sensor, station_std(site))
         return bool(verdict or corrections)
 
     def _apply_change(self, found: RockChange, rng: np.random.Generator) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from stopewatch.enkf.ensemble import LEVELS, Ensemble
-from stopewatch.enkf.localisation import RayView
+from stopewatch.enkf.taper import RayView
 from stopewatch.grid import Array, Lattice
-from stopewatch.observation import Rays
+from stopewatch.location.observation import Rays
 
 
 class Batch:

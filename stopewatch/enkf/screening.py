@@ -14,10 +14,9 @@ from stopewatch.enkf.analysis import whitener
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.scales import Scales
 from stopewatch.grid import Array
-from stopewatch.location import MAD_TO_SIGMA, median, weighted_fit
-from stopewatch.observation import Rays, location_covariance
+from stopewatch.location.observation import Rays, location_covariance
+from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER, median, weighted_fit
 
-OUTLIER = 4.0  # standard deviations; beyond this a pick is left out
 _DOUBTFUL = 2.7  # beyond this its weight falls
 _ROUGH = 1.3  # an event whose scatter is above this many times the expected one is weighted down as a whole
 _SETTLED = 0.25  # the model's variance over a pick's, at which a ray counts as half settled

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element, ParseError
 
 from stopewatch.errors import StopewatchError
-from stopewatch.files.options import is_code_page
+from stopewatch.settings.files import is_code_page
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

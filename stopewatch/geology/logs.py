@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from stopewatch.errors import SiteError
-from stopewatch.geology.columns import Table, in_metres, read_any_text, read_table, split_heading
+from stopewatch.files.columns import Table, in_metres, read_any_text, read_table, split_heading
 from stopewatch.grid import Array
-from stopewatch.settings import LogSettings
+from stopewatch.settings.site_file import LogSettings
 
 _SLOWNESS = ("dt", "dtc", "dtco", "dtp", "dt4p", "ac", "sonic", "slowness")
 _VELOCITY = ("vp", "velp", "pvel", "velocity", "vel")

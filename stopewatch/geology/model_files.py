@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from stopewatch.errors import SiteError
-from stopewatch.geology.columns import read_any_text, read_table, split_heading
+from stopewatch.files.columns import read_any_text, read_table, split_heading
 from stopewatch.geology.vtk_files import read_vtk
 from stopewatch.grid import Array, Grid, along_axes
 

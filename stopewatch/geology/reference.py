@@ -9,7 +9,7 @@ from stopewatch.errors import SiteError
 from stopewatch.geology.model_files import read_model
 from stopewatch.geology.solids import box_triangles, nodes_inside, read_solid
 from stopewatch.grid import Array, Grid
-from stopewatch.settings import Layer, Settings, VelocitySettings
+from stopewatch.settings.site_file import Layer, Settings, VelocitySettings
 
 _UNNAMED = "rock"
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from stopewatch.errors import SiteError
-from stopewatch.geology.columns import read_any_text
+from stopewatch.files.columns import read_any_text
 from stopewatch.grid import Array, Grid
-from stopewatch.settings import Box
+from stopewatch.settings.site_file import Box
 
 # Plumb lines are moved by this many cells, so that none meets an edge that was drawn on round numbers.
 _ASIDE = np.array([1.1e-7 * np.pi, 0.7e-7 * np.e, 1e-7])

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from stopewatch.grid import Array
 from stopewatch.noise.series import Reading, to_kilopascals
-from stopewatch.waveforms.settings import HOUR
+from stopewatch.settings.waveforms import HOUR
 
 BEFORE = 48 * HOUR  # that set the level before
 _RELAXATIONS = np.geomspace(0.5, 2000, 240)  # hours

@@ -15,7 +15,7 @@ from scipy import fft
 
 from stopewatch.grid import Array
 from stopewatch.noise.correlation import band_shape
-from stopewatch.waveforms.settings import FAR, NoiseSettings
+from stopewatch.settings.waveforms import FAR, NoiseSettings
 
 _FINE = 8  # times the rate, at which straight lines between samples are exact enough
 _DECAYING = 2.0  # times the far lags' amplitude, below which a window is past the coda

@@ -11,9 +11,9 @@ from scipy import fft
 
 from stopewatch.grid import Array
 from stopewatch.noise.stacks import Pairs, Stack
+from stopewatch.settings.waveforms import FAR, HOUR, MINUTE, USABLE, NoiseSettings
 from stopewatch.waveforms.archive import Archive, Cut, Strip
 from stopewatch.waveforms.lines import lines_in, tapered
-from stopewatch.waveforms.settings import FAR, HOUR, MINUTE, USABLE, NoiseSettings
 
 _MISSING = 0.1  # the share of a window that may be a gap
 _TAPER = 0.25  # of a window, at each end; less lets a strong fan leak over the band

@@ -15,8 +15,8 @@ from stopewatch.events import Event, Pick, Source, format_time, from_microsecond
 from stopewatch.grid import Array
 from stopewatch.noise.correlation import band_shape
 from stopewatch.noise.stacks import Stack
+from stopewatch.settings.waveforms import NoiseSettings
 from stopewatch.waveforms.onsets import akaike_onset
-from stopewatch.waveforms.settings import NoiseSettings
 
 _FINE = 8
 _CLEAR = 4.0  # times the amplitude of the coda beside it

@@ -12,7 +12,7 @@ import numpy as np
 from stopewatch.grid import Array
 from stopewatch.noise.coda import Coda, Delays
 from stopewatch.noise.stacks import Pairs, Stack
-from stopewatch.waveforms.settings import HOUR, MEMORY, NoiseSettings
+from stopewatch.settings.waveforms import HOUR, MEMORY, NoiseSettings
 
 _BACK = (6, 8, 12, 16, 24, 32, 48, 72, 96, 120, MEMORY)  # hours; besides these, the last four that there are
 _WILD = 4.0  # standard deviations from the other pairs, at which a pair's weight is halved

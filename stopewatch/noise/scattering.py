@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from stopewatch.grid import Array
 from stopewatch.noise.coda import band_passed
 from stopewatch.noise.stacks import Stack
-from stopewatch.waveforms.settings import FAR, NoiseSettings
+from stopewatch.settings.waveforms import FAR, NoiseSettings
 
 _ABOVE_FLOOR = 3.0  # in energy
 

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from stopewatch.events import format_time
 from stopewatch.grid import Array
 from stopewatch.noise.links import Link, differencing
-from stopewatch.waveforms.settings import NoiseSettings
+from stopewatch.settings.waveforms import NoiseSettings
 
 FREE_HOURS = 24
 

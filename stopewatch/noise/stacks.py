@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from stopewatch.grid import Array
-from stopewatch.site import Site
+from stopewatch.mine.site import Site
+from stopewatch.settings.waveforms import FAR, HOUR, NoiseSettings
 from stopewatch.waveforms.network import Network, velocity_at
-from stopewatch.waveforms.settings import FAR, HOUR, NoiseSettings
 
 _SELECTED = 0.1  # the share of a pair's windows that must pass, for its selective stack to be used
 

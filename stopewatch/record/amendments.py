@@ -5,7 +5,10 @@ import json
 from sqlite3 import Row
 from typing import Any
 
-from stopewatch.amendments import (
+from stopewatch.errors import SiteError
+from stopewatch.events import format_time
+from stopewatch.grid import Array
+from stopewatch.mine.amendments import (
     KINDS,
     Amendment,
     PlaceSensor,
@@ -16,14 +19,11 @@ from stopewatch.amendments import (
     nodes_of,
     subject_of,
 )
-from stopewatch.errors import SiteError
-from stopewatch.events import format_time
-from stopewatch.grid import Array
-from stopewatch.packing import pack, unpack
+from stopewatch.mine.site import Site
 from stopewatch.record import events
 from stopewatch.record.events import Conflict
 from stopewatch.record.folder import Database
-from stopewatch.site import Site
+from stopewatch.record.packing import pack, unpack
 
 _BULK = {"triangles", "model"}
 _BRIEF = "number, id, subject, time, body, digest, received, declared_by, version"

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from stopewatch.enkf.filter import State
 from stopewatch.errors import StopewatchError
-from stopewatch.observation import Observation
-from stopewatch.packing import pack, unpack
+from stopewatch.location.observation import Observation
 from stopewatch.record.folder import Database, DataFolder, write_whole
+from stopewatch.record.packing import pack, unpack
 
 _REMEDY = "Restore a backup, or run `stopewatch rebuild`, which needs only the events"
 

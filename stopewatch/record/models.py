@@ -6,8 +6,8 @@ from typing import Any
 
 from stopewatch.events import format_time
 from stopewatch.model import Model
-from stopewatch.packing import pack, unpack
 from stopewatch.record.folder import Database
+from stopewatch.record.packing import pack, unpack
 
 _PRESENT = 0
 _HOUR = 3600

@@ -7,9 +7,9 @@ from stopewatch.noise import links, series
 from stopewatch.noise.links import Link
 from stopewatch.noise.series import FREE_HOURS, Reading
 from stopewatch.noise.stacks import Stack
-from stopewatch.packing import pack, unpack
 from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact
-from stopewatch.waveforms.settings import MEMORY, NoiseSettings
+from stopewatch.record.packing import pack, unpack
+from stopewatch.settings.waveforms import MEMORY, NoiseSettings
 
 
 def hours(db: Database) -> list[int]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopewatch.grid import Array, Grid
-from stopewatch.observation import Rays
-from stopewatch.packing import pack, unpack
+from stopewatch.location.observation import Rays
 from stopewatch.record.folder import Database
+from stopewatch.record.packing import pack, unpack
 
 KEPT = 1000  # revisions
 _STEPS = 2**16 - 1

@@ -11,8 +11,8 @@ from scipy import optimize, sparse
 
 from stopewatch.errors import StopewatchError
 from stopewatch.grid import Array
-from stopewatch.location import MAD_TO_SIGMA
-from stopewatch.swarms.law import Law, drained
+from stopewatch.location.robust import MAD_TO_SIGMA
+from stopewatch.mine.amplitude_law import Law, drained
 from stopewatch.waveforms.network import Network
 
 FEWEST_EVENTS = 15

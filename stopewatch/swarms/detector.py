@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, signal, special
 
 from stopewatch.grid import Array
+from stopewatch.settings.waveforms import FEWEST_SAMPLES, HOUR, SwarmSettings
 from stopewatch.waveforms.archive import Cut, Strip
-from stopewatch.waveforms.settings import FEWEST_SAMPLES, HOUR, SwarmSettings
 
 _LOOKS = 20  # chances of a false trigger in one boxcar's length, as measured on Gaussian noise
 _QUIETEST, _ROUGHEST = 0.05, 2.5  # a share of the frames; and standard deviations of Gaussian noise

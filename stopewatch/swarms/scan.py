@@ -8,15 +8,15 @@ from scipy import signal
 
 from stopewatch.events import Event, Pick, format_time, from_microseconds
 from stopewatch.grid import Array
-from stopewatch.observation import Hypocentre
+from stopewatch.location.observation import Hypocentre
+from stopewatch.mine.amplitude_law import Law
+from stopewatch.settings.waveforms import MARGIN, SwarmSettings
 from stopewatch.swarms import attenuation, picker
 from stopewatch.swarms.attenuation import Amplitudes
 from stopewatch.swarms.detector import Trigger, detect
-from stopewatch.swarms.law import Law
 from stopewatch.waveforms.archive import Cut, Strip
 from stopewatch.waveforms.lines import without_hum
 from stopewatch.waveforms.network import Network
-from stopewatch.waveforms.settings import MARGIN, SwarmSettings
 
 _OVERLAP = 1.0  # seconds of the margin in which a peak counts too, so that none falls between two minutes
 _CLEAR = 1.6  # times the noise's peak to peak

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from stopewatch.enkf.ensemble import station_std
-from stopewatch.enkf.localisation import cores
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
+from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array, Lattice
-from stopewatch.observation import Observation, Rays, observe
-from stopewatch.site import Layout, Site
+from stopewatch.location.observation import Observation, Rays, observe
+from stopewatch.mine.site import Layout, Site
+from stopewatch.threads import cores
 from stopewatch.tomography.system import Linearised, Prior, Refit, Solutions, Unknowns
 from stopewatch.traveltime.tables import Tables, perturbed, solve_table
 

@@ -7,7 +7,7 @@ import numpy as np
 from numba.typed import List
 
 from stopewatch.grid import Array
-from stopewatch.site import Layout
+from stopewatch.mine.site import Layout
 from stopewatch.traveltime import eikonal
 
 _SEARCH_NODES = 3000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopewatch.grid import Array, Grid
-from stopewatch.site import Site
+from stopewatch.mine.site import Site
 
 
 @dataclass(frozen=True)

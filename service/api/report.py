@@ -1,0 +1,185 @@
+"""The shift report: one HTML file that says what was seen in a span of time, and what was not."""
+
+from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
+from heapq import nlargest
+from importlib import resources
+from itertools import chain, groupby, pairwise
+from typing import Any
+
+import numpy as np
+
+from service.api.context import Context
+from service.api.events import every_event
+from service.api.status import read_sensors
+from stopewatch.errors import StopewatchError
+from stopewatch.exports.tables import is_observed
+from stopewatch.grid import Array
+from stopewatch.mine.site import Site
+from stopewatch.record import alerts as lifecycle
+from stopewatch.record import events, models
+from stopewatch.record.folder import Database
+
+_SHIFT, _LONGEST = timedelta(hours=12), timedelta(days=31)
+_MOST_DOTS = 2000
+_WIDTH = 440  # of a view, in the drawing's units
+_SHADES = ("#2166ac", "#92c5de", "#ffffff", "#f4a582", "#b2182b")  # from a fall to a rise
+
+
+def shift_report(service: Context, start: datetime | None, end: datetime | None, now: float) -> str:
+    """Times are shown at the offset of `start`, or else of `end`."""
+    from jinja2 import Environment, StrictUndefined
+
+    zone = (start or end or datetime.now(UTC)).tzinfo or UTC
+    present = datetime.fromtimestamp(now, zone)
+    end = min(end or (start + _SHIFT if start else present), present)
+    start = start or end - _SHIFT
+    if not timedelta(0) < end - start <= _LONGEST:
+        raise StopewatchError(
+            f"a report starts in the past, before its end, and spans at most {_LONGEST.days} days"
+        )
+    site, first, last = service.site, start.timestamp(), end.timestamp()
+    with service.folder.reading() as db:
+        pages_of_events = every_event(service, events.Query(None, first, last))
+        found = [each for each in chain.from_iterable(pages_of_events) if not each["superseded_by"]]
+        published = models.find(db, last)
+        facts = {
+            "site": site.name,
+            "start": first,
+            "end": last,
+            "now": now,
+            "offset": f"{start:%z}",
+            "blind_spots": service.blind_spots(db),
+            "sensors": [each for each in read_sensors(service, db) if each.state != "sound"],
+            "gaps": _gaps(found, first, last, 60 * site.settings.alerts.no_events_minutes),
+            "counts": Counter(each["status"] for each in found),
+            "blasts": sum(each["kind"] == "blast" and each["method"] != "noise" for each in found),
+            "reasons": Counter(each["reason"].split(":")[0] for each in found if each["reason"]).most_common(
+                5
+            ),
+            "largest": nlargest(5, filter(_size, found), key=_size),
+            "zones": [_zone(db, site, zone.name, first, last) for zone in site.zones],
+            "model": published if published and (published.time or 0) >= first else None,
+            "levels": _levels(site),
+            "shades": _SHADES,
+        } | _alerts(db, first, last)
+        if published and facts["model"]:
+            facts["views"] = list(_views(service.site_at(published.version), db, published, found))
+    pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    pages.filters["when"] = lambda moment: _shown(moment, zone)
+    return pages.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
+        facts
+    )
+
+
+def _seconds(moment: str | float) -> float:
+    return datetime.fromisoformat(moment).timestamp() if isinstance(moment, str) else moment
+
+
+def _shown(moment: str | float, zone: tzinfo) -> str:
+    return f"{datetime.fromtimestamp(_seconds(moment), zone):%Y-%m-%d %H:%M}"
+
+
+def _size(event: dict[str, Any]) -> tuple[float, ...]:
+    """Empty for an event of unknown size. Those with a magnitude rank first."""
+    if event["magnitude"] is not None:
+        return 1, event["magnitude"]
+    return () if event["energy"] is None else (0, event["energy"])
+
+
+def _gaps(
+    found: list[dict[str, Any]], first: float, last: float, longest: float
+) -> list[tuple[float, float]]:
+    """Spans in which the model took in no event."""
+    times = sorted(_seconds(each["time"]) for each in found if each["status"] == "assimilated")
+    return [(a, b) for a, b in pairwise([first, *times, last]) if b - a > longest or not times]
+
+
+def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
+    """Alerts that were open in the span, or are now, or whose change began in it; and what was done."""
+    rows = db.execute(
+        """SELECT * FROM alerts WHERE state != 'closed' OR (raised < ?2 AND updated >= ?1)
+        OR (kind = 'velocity_change' AND raised >= ?1)
+        ORDER BY kind NOT IN ('velocity_change', 'large_event', 'noise_change'),
+        NOT active, level, number DESC""",
+        (first, last),
+    )
+    alerts = [
+        alert
+        for alert in map(lifecycle.describe, rows)
+        if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last
+    ]
+    for alert in alerts:
+        alert["highest"] = db.execute(  # "alarm" sorts first
+            "SELECT min(json_extract(alert, '$.level')) FROM notices WHERE alert_id = ?", (alert["id"],)
+        ).fetchone()[0]
+        alert["log"] = db.execute(
+            """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
+            ORDER BY seq DESC LIMIT 10""",
+            (alert["id"],),
+        ).fetchall()[::-1]
+    return {"alerts": alerts}
+
+
+def _zone(db: Database, site: Site, name: str, first: float, last: float) -> dict[str, Any]:
+    readings = models.zone_series(db, name, first, last, 10_000)
+    seen = [each for each in readings if each["detectable"] <= site.settings.alerts.observed]
+    return {
+        "name": name,
+        "readings": len(readings),
+        "seen": len(seen),
+        "last": readings[-1] if seen and seen[-1] is readings[-1] else None,
+        "peak": max(seen, key=lambda each: abs(each["change"]), default=None),
+    }
+
+
+def _levels(site: Site) -> list[float]:
+    rise, fall = site.settings.alerts.rise, site.settings.alerts.fall
+    return [-fall.alarm, -fall.caution, rise.caution, rise.alarm]
+
+
+def _views(
+    site: Site, db: Database, published: models.Published, found: list[dict[str, Any]]
+) -> Iterator[dict]:
+    """A plan and a section through the largest change that is observed, or through the best coverage."""
+    grid, model = site.layout.grid, models.load(db, published)
+    field = cache(lambda name: model.field(name, grid, site.velocity))
+    observed = is_observed(field, site.settings.alerts.observed)
+    size = np.where(observed, np.abs(field("change")), 0)
+    node = np.unravel_index(np.argmax(size) if observed.any() else np.argmin(field("detectable")), grid.shape)
+    classes = np.where(observed, np.digitize(field("change"), _levels(site)), -1)
+    places = np.array([[each["location"][axis] for axis in "xyz"] for each in found if each["location"]])
+    places = places.reshape(-1, 3)[:: len(places) // _MOST_DOTS + 1]
+    step, low, high = _WIDTH / grid.shape[0], np.array(grid.origin), grid.origin + grid.extent
+    for title, across, upward in (("Plan", 2, 1), ("Section looking north", 1, 2)):
+        flip, count = upward == 1 or grid.z == "up", grid.shape[upward]
+
+        def drawn(points: Array, upward: int = upward, flip: bool = flip, count: int = count) -> list:
+            x, y = ((points - low) / grid.spacing + 0.5)[:, [0, upward]].T
+            return (step * np.c_[x, count - y if flip else y]).round(1).tolist()
+
+        plane = classes.take(node[across], across).T
+        yield {
+            "title": f"{title} at {'xyz'[across]} = {low[across] + grid.spacing * node[across]:.0f}",
+            "width": _WIDTH,
+            "height": round(step * count, 1),
+            "cells": list(_runs(plane[::-1] if flip else plane, step)),
+            "events": drawn(places),
+            "sensors": drawn(grid.to_mine(site.layout.sensors)),
+            "x": (low[0], high[0]),
+            "y": ("xyz"[upward], *((high[upward], low[upward]) if flip else (low[upward], high[upward]))),
+        }
+
+
+def _runs(plane: Array, step: float) -> Iterator[tuple[float, float, float, float, str]]:
+    """Rectangles for the runs of observed nodes of one shade."""
+    for row, shades in enumerate(plane.tolist()):
+        column = 0
+        for shade, run in groupby(shades):
+            length = len(list(run))
+            if shade >= 0:
+                x, y, width, height = (round(step * each, 2) for each in (column, row, length, 1))
+                yield x, y, width, height, _SHADES[shade]
+            column += length

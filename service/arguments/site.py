@@ -1,0 +1,70 @@
+"""The parsers of the commands that set a site up and amend it."""
+
+from pathlib import Path
+from typing import Any
+
+from service.arguments.common import Parser, command, site, within
+from service.arguments.files import pick_files
+
+_COORDINATE, _SPEED = within(float, -1e9, 1e9), within(float, 100, 15000)
+
+
+def add_set_up(commands: Any) -> None:
+    init = command(commands, "init", "set_up.init", "Write a site file with a grid that fits a sensor list.")
+    init.add_argument("sensors", type=Path, metavar="SENSORS")
+    init.add_argument(
+        "--out", type=Path, default=Path("site.toml"), metavar="SITE.toml", help="default %(default)s"
+    )
+    init.add_argument("--vp", type=_SPEED, default=5800.0, help="m/s (default 5800)")
+    init.add_argument("--vs", type=_SPEED, help="m/s (default: vp over 1.73)")
+    init.add_argument("--z", choices=["up", "down"], default="up", help="which way z grows (default up)")
+    init.add_argument("--spacing", type=within(float, 1e-3, 1e5), help="metres (default: to suit the array)")
+    check = command(commands, "check", "set_up.check", "Summarise a site, and plot it.", site)
+    check.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf file")
+    calibrate = command(
+        commands, "calibrate", "set_up.calibrate", "Fit Vp, Vs and station terms to surveyed blasts.", site
+    )
+    pick_files(calibrate)
+    calibrate.add_argument("--out", type=Path, metavar="F.csv", help="write the station terms")
+
+
+def _url(parser: Parser) -> None:
+    parser.add_argument(
+        "--url", default="http://127.0.0.1:8000", help="default %(default)s; a token goes in STOPEWATCH_TOKEN"
+    )
+
+
+def _place(parser: Parser) -> None:
+    parser.add_argument("sensor")
+    for axis in "xyz":
+        parser.add_argument(axis, type=_COORDINATE)
+    parser.add_argument("--time", help="since when it is there: RFC 3339, or now (default: it always was)")
+
+
+def _from(parser: Parser) -> None:
+    parser.add_argument("--time", default="now", help="RFC 3339 (default now)")
+
+
+def add_amend(commands: Any) -> None:
+    amend = commands.add_parser("amend", help="Tell a running service that the mine has changed.")
+    actions = amend.add_subparsers(required=True, metavar="ACTION")
+    command(actions, "add-sensor", "amend.add_sensor", "Add a sensor.", _place, _url)
+    command(actions, "resurvey-sensor", "amend.resurvey_sensor", "Give a sensor a new place.", _place, _url)
+    command(
+        actions, "retire-sensor", "amend.retire_sensor", "Stop using a sensor.", _from, _url
+    ).add_argument("sensor")
+    solid = command(actions, "solid", "amend.solid", "Declare a void or fill.", _from, _url)
+    solid.add_argument("name")
+    shape = solid.add_mutually_exclusive_group(required=True)
+    shape.add_argument("--file", type=Path, help="STL, OBJ or DXF")
+    shape.add_argument("--box", type=_COORDINATE, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
+    solid.add_argument("--layer", help="of a DXF file")
+    for name in ("--vp", "--vs"):
+        solid.add_argument(name, type=_SPEED, required=True, help="m/s")
+    reference = command(actions, "reference", "amend.reference", "Replace the reference model.", _url)
+    reference.add_argument("model", type=Path, metavar="MODEL.npz")
+    reference.set_defaults(time=None)
+    command(actions, "list", "amend.list_amendments", "List the amendments.", _url)
+    command(actions, "withdraw", "amend.withdraw", "Withdraw one that is still waiting.", _url).add_argument(
+        "id"
+    )

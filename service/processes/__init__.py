@@ -1,0 +1,1 @@
+"""What runs beside the API: the supervisor, the watchdog and the delivery of notices."""

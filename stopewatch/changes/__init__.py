@@ -1,0 +1,1 @@
+"""The tests for changed rock and for faulty sensors."""

@@ -1,0 +1,91 @@
+"""What leaves for other programs, before it takes a format: events as rows, and the model as fields."""
+
+import csv
+import io
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from stopewatch.grid import Array
+from stopewatch.mine.site import Site
+from stopewatch.model import FIELDS, FieldName, Model
+
+CSV_COLUMNS = (
+    "id",
+    "status",
+    "time",
+    "x",
+    "y",
+    "z",
+    "error",
+    "rms",
+    "picks_used",
+    "kind",
+    "magnitude",
+    "energy",
+    "reason",
+    "method",
+)
+UNITS = dict.fromkeys(("vp", "vs", "vp_std", "vs_std"), "m s-1") | dict.fromkeys(
+    ("youngs_modulus", "shear_modulus", "bulk_modulus"), "Pa"
+)  # the other fields have none
+_CLEAR = 3.0  # standard deviations at which a change is shown even where coverage is poor
+
+
+def as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a text cell as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
+def csv_row(event: dict[str, Any], more: tuple[str, ...] = ()) -> list[Any]:
+    """A row from an event as the API gives it. `error` is the root of its covariance's trace, in metres."""
+    cells = dict(event)
+    if location := event.get("location"):
+        error = sum(location["covariance"][axis][axis] for axis in range(3)) ** 0.5
+        cells |= {axis: round(location[axis], 3) for axis in "xyz"} | {
+            "time": location["time"],
+            "error": round(error, 3),
+        }
+    return [cells.get(column) for column in CSV_COLUMNS + more]
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    csv.writer(text := io.StringIO()).writerows(map(as_text, row) for row in rows)
+    return text.getvalue()
+
+
+def csv_lines(pages: Iterable[Iterable[dict[str, Any]]], more: tuple[str, ...] = ()) -> Iterator[str]:
+    """The header, and then the rows of each page of events."""
+    yield ",".join(CSV_COLUMNS + more) + "\r\n"
+    for events in pages:
+        yield csv_text(csv_row(event, more) for event in events)
+
+
+def is_observed(field: Callable[[FieldName], Array], limit: float) -> Array:
+    """Where recent rays would reveal a change of `limit`, or have revealed one."""
+    return (field("detectable") <= limit) | (np.abs(field("change")) > _CLEAR * field("change_std"))
+
+
+def model_fields(model: Model, site: Site) -> dict[str, Array]:
+    """Every field as float32 in the mine's order. `change` is NaN where the rock is not observed."""
+    field = cache(lambda name: model.field(name, site.layout.grid, site.velocity))
+    fields: dict[str, Array] = {name: field(name) for name in FIELDS}
+    fields["observed"] = is_observed(field, site.settings.alerts.observed)
+    fields["change"] = np.where(fields["observed"], fields["change"], np.nan)
+    if density := site.settings.exports.density:
+        fields |= elastic_moduli(fields["vp"], fields["vs"], density)
+    return {name: values.astype(np.float32, copy=False) for name, values in fields.items()}
+
+
+def elastic_moduli(vp: Array, vs: Array, density: float) -> dict[str, Array]:
+    """Dynamic moduli of isotropic rock in pascals, from metres per second and kilograms per cubic metre."""
+    shear, poisson = density * vs**2, (vp**2 - 2 * vs**2) / (2 * (vp**2 - vs**2))
+    return {
+        "youngs_modulus": 2 * shear * (1 + poisson),
+        "shear_modulus": shear,
+        "bulk_modulus": density * vp**2 - 4 / 3 * shear,
+        "poisson_ratio": poisson,
+    }

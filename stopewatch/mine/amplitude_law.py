@@ -1,0 +1,54 @@
+"""The law by which amplitudes fall with distance r.
+
+ln A = source + site - n ln r - pi f r / (Q Vs),    Q = Q0 (f / f0)^eta
+"""
+
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import special
+
+from stopewatch.events import Strict
+from stopewatch.grid import Array
+from stopewatch.settings.waveforms import Band
+
+
+class Law(Strict):
+    """A calibration, as its file and the API give it."""
+
+    bands: list[Band] = Field(min_length=1, description="Hertz.")
+    spreading: float = Field(description="n.")
+    q: float = Field(gt=0, description="At `frequency`.")
+    frequency: float = Field(gt=0)
+    q_exponent: float = Field(ge=-2, le=2)
+    vs: float = Field(gt=0)
+    site_factors: dict[str, list[float | None]] = Field(description="For each band, by sensor.")
+    scatter: list[float] = Field(description="Of the natural logarithm of an amplitude, in each band.")
+    drain: list[float] = Field(description="The share by which each band's frequency falls in a metre.")
+    z: float = Field(description="The mean of the known events, in mine coordinates.")
+    z_std: float = Field(gt=0)
+    events: int
+    redundancy: float = Field(default=1.0, ge=1, description="How many bands tell only as much as one.")
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        rows: list[list[float | None]] = [[*self.scatter], *self.site_factors.values()]
+        for values in rows:
+            if len(values) != len(self.bands) or any(x is not None and x <= 0 for x in values):
+                raise ValueError(
+                    "scatter, and each sensor's site_factors, need a positive value for each band"
+                )
+        if len(self.drain) != len(self.bands):
+            raise ValueError("drain needs a value for each band")
+        return self
+
+    def loss(self, band: int, frequency: float, beyond: Array) -> Array:
+        """The absorption over `beyond` metres past the distance at which the band has that frequency."""
+        q = self.q * (frequency / self.frequency) ** self.q_exponent
+        return np.pi * frequency * drained(beyond, self.drain[band]) / (q * self.vs)
+
+
+def drained(beyond: Array, drain: Array | float) -> Array:
+    """Metres, each counted by the frequency that is left there."""
+    return beyond * special.exprel(-np.clip(drain * beyond, -3, 3))

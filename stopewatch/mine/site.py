@@ -1,0 +1,144 @@
+"""A site: its settings, sensors, grid and reference model, read and checked."""
+
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import psutil
+from pydantic import ValidationError
+
+from stopewatch.errors import SiteError, cause_of, field_path
+from stopewatch.geology.reference import Domains, build_reference
+from stopewatch.grid import Array, Grid, Lattice
+from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.sensors import read_sensors, read_text
+from stopewatch.mine.station_terms import read_terms
+from stopewatch.mine.zones import Zone, make_zone
+from stopewatch.settings.site_file import Settings, Thresholds
+
+
+@dataclass(frozen=True)
+class Excavation:
+    """The box, in local metres, around a solid that was declared from `time` (seconds since 1970)."""
+
+    time: float
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What locating an event needs, which is all that a worker is ever told about the site."""
+
+    grid: Grid
+    lattice: Lattice  # where the ensemble's fields live
+    sensor_ids: list[str]
+    sensors: Array  # (sensors, 3), local metres
+    pick_sigma: float
+    minimum_picks: int
+    delays: dict[str, tuple[float, float]] = field(default_factory=dict)  # known P and S terms, seconds
+    # What amendments add. Times are seconds since 1970.
+    placed: dict[str, float] = field(default_factory=dict)  # since when a sensor has been where it is
+    retired: dict[str, float] = field(default_factory=dict)
+    excavations: list[Excavation] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Site:
+    """A mine as its site file describes it. Make one with `load_site`; only `name` is public."""
+
+    name: str
+    settings: Settings
+    layout: Layout
+    velocity: Array  # (2, nx, ny, nz): reference Vp and Vs in local order, m/s
+    range: float  # of the prior's variogram, metres; the filter's other lengths follow from it
+    zones: list[Zone]
+    domains: Domains
+    path: Path  # of the site file
+    workings: Path | None = None  # a DXF file, read only to be drawn
+    reference: str | None = None  # the amendment that last replaced the reference model
+    law: Law | None = None  # of amplitudes, if the site file names one
+
+
+def load_site(path: str | os.PathLike[str]) -> Site:
+    """Read a site file and the files that it names. Raises `SiteError` with the key and the cause."""
+    path = Path(path)
+    settings = _read_settings(path)
+    grid = Grid(settings.grid.spacing, settings.grid.shape, settings.grid.origin, settings.grid.z)
+    names, places = read_sensors(
+        path.parent / settings.sensors, files=settings.files, z=grid.z, geographic=settings.geographic
+    )
+    sensors = grid.to_local(places)
+    if outside := [name for name, at in zip(names, sensors, strict=True) if not grid.contains(at)]:
+        raise SiteError(
+            f"{path}: {len(outside)} sensor(s) lie outside the grid ({', '.join(outside[:5])}). The sensors "
+            f"span {places.min(axis=0).tolist()} to {places.max(axis=0).tolist()} and the grid "
+            f"{list(grid.origin)} to {(grid.origin + grid.extent).tolist()}"
+        )
+    reach = settings.prior.range or float(grid.extent.max()) / 7
+    lattice = grid.covering(settings.ensemble.spacing or max(grid.spacing, reach / 4.8))
+    picks = settings.picks
+    delays = read_terms(path.parent / picks.station_terms, names) if picks.station_terms else {}
+    layout = Layout(grid, lattice, names, sensors, picks.sigma, picks.minimum, delays)
+    _check_memory(path, layout, settings.ensemble.members)
+    zones = [make_zone(zone, settings.alerts, grid) for zone in settings.zones]
+    for zone in zones:
+        if zone.distance(np.clip(zone.low, 0, grid.extent)) > 0:
+            raise SiteError(f"{path}: the zone {zone.name!r} lies outside the grid")
+        _check_deadband(f"{path}: zone {zone.name!r}", zone.thresholds)
+    _check_deadband(f"{path}: alerts", settings.alerts)
+    workings = None if settings.workings is None else path.parent / settings.workings
+    if workings and not workings.is_file():
+        raise SiteError(f"{path}: workings: there is no file {workings}")
+    velocity, domains = build_reference(path, settings, grid)
+    for log in settings.logs:  # they are read only when the prior is drawn, which a restart does not do
+        if not (path.parent / log.file).is_file():
+            raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
+    law = _read_law(path, settings)
+    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path, workings, law=law)
+
+
+def _read_law(path: Path, settings: Settings) -> Law | None:
+    if settings.swarms.law is None:
+        return None
+    file = path.parent / settings.swarms.law
+    try:
+        law = Law.model_validate_json(read_text(file))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise SiteError(f"{file}: {field_path(first['loc']) or 'the file'}: {cause_of(first, Law)}") from None
+    if law.bands != settings.swarms.bands:
+        raise SiteError(f"{file} was calibrated in other bands than swarms.bands; calibrate again")
+    return law
+
+
+def memory_needed(layout: Layout, members: int) -> int:
+    """Bytes for two generations of tables, two solvers, and the ensemble with its checkpoint."""
+    return layout.grid.size * (16 * len(layout.sensor_ids) + 100) + layout.lattice.size * members * 28
+
+
+def _read_settings(path: Path) -> Settings:
+    try:
+        return Settings.model_validate(tomllib.loads(read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise SiteError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        faults = [f"{field_path(e['loc'])}: {cause_of(e, Settings)}" for e in error.errors()]
+        raise SiteError(f"{path}: " + "; ".join(faults)) from None
+
+
+def _check_memory(path: Path, layout: Layout, members: int) -> None:
+    needed, present = memory_needed(layout, members), psutil.virtual_memory().total
+    if needed > present:
+        raise SiteError(
+            f"{path}: {layout.grid.size:,} nodes, {len(layout.sensor_ids)} sensors and {members} members "
+            f"would need {needed / 1e9:,.1f} GB of memory, and this machine has {present / 1e9:.1f} GB. "
+            "Raise grid.spacing or ensemble.spacing, or make the grid smaller"
+        )
+
+
+def _check_deadband(where: str, thresholds: Thresholds) -> None:
+    if thresholds.deadband >= min(thresholds.rise.caution, thresholds.fall.caution):
+        raise SiteError(f"{where}: deadband must be below the caution levels, or an alert could never clear")

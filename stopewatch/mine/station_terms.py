@@ -1,0 +1,32 @@
+"""The file of station terms: each sensor's steady delay of P and of S, in seconds."""
+
+import csv
+from pathlib import Path
+
+from stopewatch.errors import SiteError
+from stopewatch.files.columns import read_table
+
+
+def read_terms(path: Path, sensors: list[str]) -> dict[str, tuple[float, float]]:
+    table = read_table(path)
+    names = [_unguarded(name, sensors) for name in table.texts(table.need(("sensor", "id")))]
+    columns = [table.need((name,)) for name in ("pterm", "sterm")]
+    p, s = (table.filled(column).tolist() for column in columns)
+    if wrong := [name for name in names if name not in sensors or names.count(name) > 1]:
+        raise SiteError(f"{path}: the sensor {wrong[0]!r} is not in the sensor list, or is given twice")
+    if max(map(abs, p + s)) > 1 or any(table.unit(column) not in ("", "s") for column in columns):
+        raise SiteError(f"{path}: station terms must be in seconds, and under one second")
+    return dict(zip(names, zip(p, s, strict=True), strict=True))
+
+
+def write_terms(path: Path, terms: dict[str, tuple[float, float]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["sensor", "p_term", "s_term"])
+        for name, (p, s) in terms.items():
+            guard = "'" * name.startswith(tuple("=+-@"))  # so that no spreadsheet runs it as a formula
+            writer.writerow([guard + name, f"{p:.6f}", f"{s:.6f}"])
+
+
+def _unguarded(name: str, sensors: list[str]) -> str:
+    return name if name in sensors else name.removeprefix("'")

@@ -1,1 +1,0 @@
-"""The whole probability of an event's location, by oct-tree search."""

@@ -1,0 +1,1 @@
+"""Picks and waveforms, from the files that seismic systems write."""

@@ -1,0 +1,116 @@
+"""Detections in the record, and the events that they become."""
+
+from sqlite3 import Row
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stopewatch.events import Event, first_arrival, format_time
+from stopewatch.grid import Array
+from stopewatch.mine.site import Layout
+from stopewatch.record import events
+from stopewatch.record.folder import Database
+from stopewatch.record.packing import pack, unpack
+from stopewatch.results import to_location
+from stopewatch.swarms.attenuation import Amplitudes
+
+if TYPE_CHECKING:
+    from stopewatch.swarms.scan import Detection
+
+_LONGEST = 100.0  # seconds that a detection can last
+_SAME_PICK = 5.0  # standard errors of an automatic pick
+_KNOWN = 1000  # the newest detections of known place that a calibration takes
+
+
+def enter(db: Database, detection: "Detection", layout: Layout, now: float) -> None:
+    """Store a detection, and catalogue it unless the catalogue has it. A second look may improve on it."""
+    rows = db.execute(
+        "SELECT * FROM detections WHERE start BETWEEN ? AND ?", (detection.start - _LONGEST, detection.end)
+    )
+    known = [row for row in rows if row["id"] == detection.id or detection.repeats(*row[1:4])]
+    if any(row["event"] for row in known):
+        return
+    db.executemany("DELETE FROM detections WHERE id = ?", [(row["id"],) for row in known])
+    twin = db.execute(
+        """SELECT events.id FROM events JOIN revisions USING (seq)
+        WHERE events.id = ? OR (time BETWEEN ? AND ? AND method = 'picks')""",
+        (detection.id, detection.start, detection.end),
+    ).fetchone()
+    event_id: str | None = detection.id
+    if twin:
+        event_id = twin[0]
+    elif detection.picked:
+        event = Event.model_validate_json(detection.picked)
+        events.add(db, event, detection.picked, now, method="automatic_picks")
+        events.note_picks(db, [event], set(layout.sensor_ids))
+    elif location := to_location(detection.hypocentre, layout.grid):
+        events.add_unpicked(db, detection.id, location, now)
+    else:
+        event_id = None
+    facts = (getattr(detection, key) for key in ("id", "start", "peak", "end", "strength", "sensors"))
+    db.execute(
+        "INSERT INTO detections VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (
+            *facts,
+            detection.sub_events,
+            event_id,
+            None if event_id else detection.reason,
+            pack(detection.amplitudes),
+        ),
+    )
+
+
+def supersede(db: Database, event: Event) -> None:
+    """Let a sent event take the place of the one that its waveforms have already given, if there is one."""
+    if (arrival := first_arrival(event)) is None:
+        return
+    query = "SELECT id, event FROM detections WHERE start BETWEEN ?1 - ?2 AND ?1 AND stop >= ?1"
+    rows = db.execute(query, (arrival / 1e6, _LONGEST)).fetchall()
+    if any(row["event"] == event.id for row in rows):
+        return
+    for twin in (events.find(db, row["id"]) for row in rows if row["event"] == row["id"]):
+        if twin and (twin["method"] == "amplitudes" or _has_same_picks(twin, event)):
+            db.execute("UPDATE detections SET event = ? WHERE id = ?", (event.id, twin["id"]))
+            if twin["counted"] or twin["status"] == "pending":
+                events.mark_counted(db, event.id)
+            return
+
+
+def _has_same_picks(twin: Row, event: Event) -> bool:
+    """A detection may hold several events, of which only one was picked."""
+    own = {(pick.sensor, pick.phase): pick for pick in Event.model_validate_json(twin["body"]).picks}
+    agree = [
+        abs((pick.time - other.time).total_seconds()) <= _SAME_PICK * (other.sigma or 0)
+        for pick in event.picks
+        if (other := own.get((pick.sensor, pick.phase)))
+    ]
+    return 2 * sum(agree) > len(agree)
+
+
+def of_known_place(db: Database) -> list[tuple[Array, Amplitudes]]:
+    """Mine coordinates and amplitudes of the newest detections that are one event, located from its picks."""
+    rows = db.execute(
+        f"""SELECT x, y, z, amplitudes FROM (SELECT * FROM detections ORDER BY start DESC LIMIT ?) found
+        JOIN events INDEXED BY events_by_status ON status = 'assimilated' AND time BETWEEN start AND stop
+        JOIN revisions USING (seq) WHERE sub_events = 1 AND method != 'noise' AND {events.SUCCESSOR} IS NULL
+        GROUP BY found.id HAVING count(*) = 1 ORDER BY start DESC LIMIT ?""",
+        (20 * _KNOWN, _KNOWN),
+    )
+    return [(np.array(row[:3]), unpack(Amplitudes, row[3])) for row in rows]
+
+
+def events_before(db: Database, end: float, seconds: float) -> int:
+    """Detected events, with every sub-event counted."""
+    query = "SELECT total(sub_events) FROM detections WHERE start >= ? AND start < ?"
+    return int(db.execute(query, (end - seconds, end)).fetchone()[0])
+
+
+def page(db: Database, start: float, end: float, limit: int) -> list[dict[str, Any]]:
+    """Newest first."""
+    query = "SELECT * FROM detections WHERE start >= ? AND start < ? ORDER BY start DESC LIMIT ?"
+    return [_described(row) for row in db.execute(query, (start, end, limit))]
+
+
+def _described(row: Row) -> dict[str, Any]:
+    plain = {key: row[key] for key in ("id", "strength", "sensors", "sub_events", "event", "reason")}
+    return plain | {"start": format_time(row["start"]), "end": format_time(row["stop"]), "key": row["start"]}

@@ -1,0 +1,148 @@
+"""Uploaded waveforms, kept until they have been looked at, and the chores that they make."""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from stopewatch.grid import Array
+from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact, sync
+from stopewatch.settings.site_file import Settings
+from stopewatch.settings.waveforms import HOUR, MARGIN, MINUTE, WaveformSettings
+from stopewatch.waveforms.archive import NANO, Archive, Span, periods_of
+
+_ORPHAN_SECONDS = 3600
+
+
+@dataclass(frozen=True)
+class Chore:
+    kind: Literal["noise", "swarms"]
+    start: int  # with `stop`, the samples that it needs
+    stop: int
+    touched: float
+
+
+def store(folder: DataFolder, spans: list[Span], settings: Settings, now: float) -> bool:
+    """Put samples on the disk, and ask for them to be looked at. False if they are there already."""
+    folder.waveforms.mkdir(exist_ok=True, mode=0o700)
+    partial_file, digest, rows, first = (
+        folder.waveforms / f"{uuid.uuid4().hex}.partial",
+        hashlib.sha256(),
+        [],
+        0,
+    )
+    try:
+        with partial_file.open("wb") as file:
+            for span in spans:
+                with np.errstate(over="ignore"):
+                    samples = np.ascontiguousarray(span.load(0, span.count), dtype="<f4")
+                facts = span.sensor, span.channel, span.start, span.end, span.rate, span.count
+                digest.update(repr(facts).encode())
+                digest.update(samples.data)
+                file.write(samples.data)
+                rows.append((first, *facts, now))
+                first += len(samples)
+            file.flush()
+            os.fsync(file.fileno())
+        name = digest.hexdigest()
+        with folder.writing() as db:  # which also keeps `prune` away from the file
+            if db.execute("SELECT 1 FROM spans WHERE file = ?", (name,)).fetchone():
+                return False
+            partial_file.replace(folder.waveforms / name)
+            sync(folder.waveforms)
+            db.executemany("INSERT INTO spans VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", [(name, *r) for r in rows])
+            chores = [(*chore, now) for chore in _chores_of(spans, settings)]
+            db.executemany("INSERT OR REPLACE INTO chores VALUES (?, ?, ?, ?)", chores)
+            set_fact(db, "waveforms_received", now)
+        return True
+    finally:
+        partial_file.unlink(missing_ok=True)
+
+
+def _chores_of(spans: Iterable[Span], settings: Settings) -> set[tuple[str, int, int]]:
+    chores: set[tuple[str, int, int]] = set()
+    for span in spans:
+        if settings.noise.enabled:
+            chores.update(("noise", start, start + HOUR) for start in periods_of(span, HOUR))
+        if settings.swarms.enabled:
+            chores.update(("swarms", at - MARGIN, at + MINUTE + MARGIN) for at in periods_of(span, MINUTE))
+    return chores
+
+
+def last_received(db: Database) -> float | None:
+    return get_fact(db, "waveforms_received")
+
+
+def waiting(db: Database) -> int:
+    return db.execute("SELECT count(*) FROM chores").fetchone()[0]
+
+
+def waiting_since(db: Database) -> float | None:
+    return db.execute("SELECT min(touched) FROM chores").fetchone()[0]
+
+
+def next_chore(db: Database, settings: WaveformSettings, now: float) -> Chore | None:
+    """The oldest one that every sensor in use has passed, or that has waited long enough for them."""
+    query = "SELECT * FROM chores WHERE touched <= ? ORDER BY stop LIMIT 2000"
+    if not (rows := db.execute(query, (now - settings.settle_seconds,)).fetchall()):
+        return None
+    reaches = [row[0] for row in db.execute("SELECT max(stop / 1e9 + 1.5 / rate) FROM spans GROUP BY sensor")]
+    for chore in (Chore(*row) for row in rows):
+        lagging = any(chore.start - settings.wait_seconds < reach < chore.stop for reach in reaches)
+        if not lagging or now - chore.touched >= settings.wait_seconds:
+            return chore
+    return None
+
+
+def finish(db: Database, chore: Chore) -> None:
+    """If more samples have come meanwhile, the chore stays."""
+    db.execute(
+        "DELETE FROM chores WHERE kind = ? AND start = ? AND touched = ?",
+        (chore.kind, chore.start, chore.touched),
+    )
+
+
+def archive(folder: DataFolder, chore: Chore) -> Archive:
+    """It reaches an hour further back, so that a gap in a sensor's channel does not choose another."""
+    rows = folder.db.execute(
+        "SELECT * FROM spans WHERE stop > ? AND start < ?", ((chore.start - HOUR) * NANO, chore.stop * NANO)
+    )
+    return Archive(
+        Span(sensor, channel, start, rate, count, partial(_load, folder.waveforms / file, first))
+        for file, first, sensor, channel, start, _, rate, count, _ in rows.fetchall()
+    )
+
+
+def _load(path: Path, offset: int, first: int, last: int) -> Array:
+    try:
+        return np.fromfile(path, "<f4", last - first, offset=4 * (offset + first))
+    except FileNotFoundError:  # deleted by hand to free the disk, and so a gap
+        return np.empty(0, dtype=np.float32)
+
+
+def prune(folder: DataFolder, settings: WaveformSettings, now: float) -> None:
+    """Delete the samples that are old, and that no chore needs."""
+    if not folder.waveforms.is_dir():
+        return
+    with folder.writing() as db:
+        db.execute(
+            """DELETE FROM spans WHERE received < ? AND NOT EXISTS (SELECT 1 FROM chores
+            WHERE kind IN ('noise', 'swarms') AND chores.stop > spans.start / 1e9
+            AND chores.start BETWEEN spans.start / 1e9 - ? AND spans.stop / 1e9)""",
+            (now - HOUR * settings.keep_hours, HOUR),
+        )
+    with folder.writing() as db:
+        kept = {row[0] for row in db.execute("SELECT DISTINCT file FROM spans")}
+        for path in folder.waveforms.iterdir():
+            with suppress(FileNotFoundError):
+                if path.name not in kept and not (
+                    path.suffix and path.stat().st_mtime > now - _ORPHAN_SECONDS
+                ):
+                    path.unlink()

@@ -1,0 +1,1 @@
+"""Simulated mines, picks and waveforms, for trials and tests."""

@@ -1,0 +1,121 @@
+"""Simulated mining noise: sources among point scatterers, which scatter once, and a fan."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import obspy
+from scipy import fft
+
+from stopewatch.grid import Array
+from stopewatch.mine.site import Site
+from stopewatch.waveforms.archive import NANO, Span
+
+START = 1_772_409_600  # 2026-03-02T00:00:00Z
+_SEGMENT = 15  # seconds for which one set of sources is at work
+_BAND = (15.0, 280.0)
+_SCATTERERS, _REACH, _STRENGTH = 250, 900.0, 90.0
+_TUNNEL = 2 * np.pi * 150  # longer waves than this pass a scatterer by
+_ABSORPTION = 1.5  # a second
+_FAN = 24.6  # Hz, and its harmonics
+
+
+@dataclass(eq=False)
+class NoisyMine:
+    """`fan` and `crusher` are amplitudes over that of the other noise. The crusher is broad, and off line."""
+
+    site: Site
+    seed: int = 0
+    sources: int = 40
+    at_work: int = 4
+    fan: float = 30.0
+    wander: float = 2e-4  # of the fan's speed, within a minute
+    crusher: float = 0.0
+    rate: float = 600.0
+    clocks: dict[str, float] = field(default_factory=dict)  # seconds late
+
+    def __post_init__(self) -> None:
+        rng, sensors = np.random.default_rng(self.seed), self.site.layout.sensors
+        middle = sensors.mean(axis=0)
+        directions = rng.standard_normal((self.sources, 3))
+        self._sources = middle + 350 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        # Drills work beyond the ends of the lines between sensors too, and a crusher across the first line.
+        first, second = np.nonzero(~np.eye(len(sensors), dtype=bool))
+        beyond = (sensors[first] + 0.6 * (sensors[first] - sensors[second]))[: self.sources // 2]
+        self._sources[1 : 1 + len(beyond)] = beyond
+        across = np.cross(sensors[1] - sensors[0], [0.3, 0.2, 1.0])
+        self._sources[0] = 0.6 * sensors[0] + 0.4 * sensors[1] + 200 * across / np.linalg.norm(across)
+        self._scatterers = middle + _REACH * rng.uniform(-1, 1, (_SCATTERERS, 3)) * [1, 1, 0.5]
+        self._signs = rng.choice([-1.0, 1.0], _SCATTERERS).astype(np.float32)
+        self._phases = rng.uniform(0, 2 * np.pi, (len(sensors), 10))
+        self._bins = np.arange(*(round(_SEGMENT * edge) for edge in _BAND))
+        self._responses = cache(self._respond)
+
+    def _respond(self, change: float) -> Array:
+        """(frequencies, sources, sensors), with each source as loud as the next."""
+        speed, sensors = float(self.site.velocity[1].mean()) * (1 + change), self.site.layout.sensors
+
+        def wave(starts: Array, ends: Array, omega: Array) -> Array:
+            r = np.linalg.norm(starts[:, None] - ends, axis=-1)
+            phase = (omega[:, None, None] * (r / speed)).astype(np.float32)
+            amplitude = (np.exp(-_ABSORPTION * r / speed) / (r + 60)).astype(np.float32)
+            return (np.cos(phase) - np.complex64(1j) * np.sin(phase)) * amplitude
+
+        parts = []
+        for omega in np.array_split(2 * np.pi * self._bins / _SEGMENT, 40):
+            strength = _STRENGTH * np.minimum(omega / _TUNNEL, 1).astype(np.float32)[:, None, None] ** 2
+            inward = wave(self._sources, self._scatterers, omega) * strength * self._signs
+            parts.append(
+                wave(self._sources, sensors, omega) + inward @ wave(self._scatterers, sensors, omega)
+            )
+        responses = np.concatenate(parts)
+        return responses / np.sqrt(np.mean(np.abs(responses) ** 2, axis=(0, 2), keepdims=True))
+
+    def samples(self, hour: int, change: float = 0.0, minutes: int = 60) -> Array:
+        """(sensors, samples) from the start of an hour, in rock whose velocity has changed by `change`."""
+        rng, count = np.random.default_rng([self.seed, hour]), 60 * minutes // _SEGMENT
+        responses, size = self._responses(change), round(_SEGMENT * self.rate)
+        spectra = np.zeros((responses.shape[2], count, size // 2 + 1), dtype=np.complex64)
+        for segment in range(count):
+            working = np.append(1 + rng.choice(self.sources - 1, self.at_work, replace=False), 0)
+            loudness = np.append(
+                np.full(self.at_work, self.at_work**-0.5), self.crusher * (rng.random() < 0.85)
+            )
+            noise = rng.standard_normal((len(self._bins), 2 * len(working)), np.float32).view(np.complex64)
+            heard = np.einsum("fs,fsr->rf", noise * loudness.astype(np.float32), responses[:, working])
+            spectra[:, segment, self._bins] = heard
+        late = np.array([self.clocks.get(name, 0.0) for name in self.site.layout.sensor_ids])
+        spectra *= np.exp(-2j * np.pi * late[:, None, None] * np.arange(size // 2 + 1) / _SEGMENT)
+        samples = fft.irfft(spectra, size).reshape(len(spectra), -1) * np.float32(
+            size / np.sqrt(4 * len(self._bins))
+        )
+        samples += np.float32(0.3) * rng.standard_normal(samples.shape, np.float32)
+        return samples + self._hum(samples.shape[1], rng) if self.fan else samples
+
+    def _hum(self, count: int, rng: np.random.Generator) -> Array:
+        """Ten harmonics, of a speed that wanders with the load."""
+        knots = np.arange(0, count + 20 * self.rate, 20 * self.rate)
+        speed = _FAN * (1 + np.interp(np.arange(count), knots, rng.normal(0, self.wander, len(knots))))
+        turn = np.exp(1j * (2 * np.pi * (np.cumsum(speed / self.rate) % 1)).astype(np.float32))
+        tones = np.cumprod(np.broadcast_to(turn, (10, count)), axis=0)
+        weights = (self.fan / 5**0.5 * np.exp(1j * self._phases)).astype(np.complex64)
+        return (weights @ tones).real
+
+
+def spans_of(site: Site, samples: Array, start: float, rate: float) -> list[Span]:
+    def span(name: str, own: Array) -> Span:
+        return Span(name, ".GPZ", round(start * 1e6) * NANO // 10**6, rate, len(own), lambda a, b: own[a:b])
+
+    return [span(name, own) for name, own in zip(site.layout.sensor_ids, samples, strict=True)]
+
+
+def write_miniseed(path: Path, sensors: list[str], samples: Array, start: float, rate: float) -> Path:
+    """As a digitiser would: whole counts, compressed."""
+    header = {"network": "XX", "channel": "GPZ", "sampling_rate": rate, "starttime": obspy.UTCDateTime(start)}
+    traces = [
+        obspy.Trace(np.rint(100 * own).astype(np.int32), header | {"station": name})
+        for name, own in zip(sensors, samples, strict=True)
+    ]
+    obspy.Stream(traces).write(path, "MSEED", encoding="STEIM2")
+    return path

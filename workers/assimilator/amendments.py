@@ -1,0 +1,51 @@
+"""When an amendment is due, and the transaction that puts it in force."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stopewatch.enkf.filter import Filter
+from stopewatch.mine.site import Site
+from stopewatch.record import amendments
+from stopewatch.record.folder import Database
+from stopewatch.record.packing import pack
+from workers.assimilator.locations import Ticket
+from workers.assimilator.tables import Generation
+
+_CLOCK_ERROR = 300.0  # seconds; an event dated later than this after it came cannot bring an amendment on
+_UNBUILT = "0" * 64  # a name that no cached table has
+
+
+def split(db: Database, tickets: list[Ticket], clock: float | None) -> tuple[list[int], list[Ticket]]:
+    """The amendments that are due now; or, if none is, the events that come before the next."""
+    if not (waiting := amendments.waiting(db)):
+        return [], tickets
+    times = [
+        min(
+            db.execute("SELECT time FROM events WHERE id = ?", (ticket.event.id,)).fetchone()[0],
+            ticket.event.received + _CLOCK_ERROR,
+        )
+        for ticket in tickets
+    ]
+    newest = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
+    reached = [min(clock, newest[0] + _CLOCK_ERROR)] if clock is not None and newest else []
+    now = max(reached + times[:1], default=-np.inf)
+    if due := [number for number, time in waiting.items() if time <= now]:
+        return due, []
+    first = min(waiting.values())
+    return [], tickets[: next((n for n, time in enumerate(times) if time >= first), len(times))]
+
+
+def plan_tables(db: Database, current: Generation, old: Site, enkf: Filter) -> None:
+    """Store the next generation, with the tables that still hold. `TableMaker.restore` builds the others."""
+    new, recipe, state = enkf.site, current.recipe, enkf.state
+    if np.array_equal(old.velocity, new.velocity):
+        same = np.all(old.layout.sensors == new.layout.sensors[: len(old.layout.sensors)], axis=1)
+        tables = [name if same[number // 2] else _UNBUILT for number, name in enumerate(recipe.tables)]
+        source = db.execute(
+            "SELECT version, events FROM generations WHERE number = ?", (current.number,)
+        ).fetchone()
+        recipe = replace(recipe, tables=tables)
+    else:
+        source, recipe = (state.version, state.events), replace(recipe, logs=enkf.model.logs, tables=[])
+    db.execute("INSERT INTO generations VALUES (?, ?, ?, ?)", (current.number + 1, *source, pack(recipe)))

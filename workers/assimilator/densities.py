@@ -1,0 +1,44 @@
+"""Has the workers find the full location probability of the events that are waiting for it."""
+
+from concurrent.futures import Future
+from typing import Any
+
+from stopewatch.enkf.ensemble import LEVELS
+from stopewatch.enkf.filter import Filter
+from stopewatch.record import densities
+from stopewatch.record.folder import DataFolder
+from stopewatch.record.packing import unpack
+from workers.assimilator.futures import JobBoard, JobFailed
+
+_AT_ONCE = 8  # few enough that new events never wait long behind them
+
+
+class Prober:
+    def __init__(self, folder: DataFolder, board: JobBoard) -> None:
+        self._folder, self._board = folder, board
+        self._jobs: dict[tuple[int, str], Future[bytes]] = {}
+
+    def tend(self, enkf: Filter, recipe: str) -> None:
+        """Store what has been answered, and ask for more. It never waits."""
+        for key, future in [job for job in self._jobs.items() if job[1].done()]:
+            del self._jobs[key]
+            if not future.cancelled():  # else its tables have gone, and it is asked again
+                with self._folder.writing() as db:
+                    densities.settle(db, *key, _outcome(future))
+        for seq, likelihood, body in densities.waiting(self._folder.db, _AT_ONCE):
+            if (seq, likelihood) not in self._jobs:
+                state = enkf.state
+                options = enkf.site.settings.location.model_dump() | {
+                    "likelihood": likelihood,
+                    "delays": state.ensemble.terms[LEVELS:].tolist(),
+                    "barred": state.watch.barred,
+                    "scales": state.scales.picks.tolist(),
+                }
+                self._jobs[seq, likelihood] = self._board.submit("density", [recipe, body, options])
+
+
+def _outcome(future: Future[bytes]) -> dict[str, Any]:
+    try:
+        return unpack(Any, future.result())
+    except JobFailed:
+        return {"reason": "every worker that tried it failed"}

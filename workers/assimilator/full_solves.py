@@ -1,0 +1,51 @@
+"""Full solves for every member, spread over the workers in chunks."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from redis.exceptions import RedisError
+
+from stopewatch.enkf.ensemble import Ensemble
+from stopewatch.enkf.full_solves import make_chunk
+from stopewatch.grid import Array
+from stopewatch.location.observation import Rays
+from stopewatch.record.packing import pack, unpack
+from workers.arrays import ArrayCache
+from workers.assimilator.futures import JobBoard
+
+_SHARE = 2.5  # a chunk is what is left, over this and the workers; small last ones let all end together
+_MEMBER_SECONDS = 600
+
+
+def chunks(members: int, workers: int) -> Iterator[range]:
+    start = 0
+    while start < members:
+        end = start + math.ceil((members - start) / (_SHARE * workers))
+        yield range(start, end)
+        start = end
+
+
+class Fanout:
+    """The filter's `MemberTimes`. `layout` and `reference` name the site's cached values."""
+
+    def __init__(self, solver: str, board: JobBoard, arrays: ArrayCache, layout: str, reference: str) -> None:
+        self._solver, self._board, self._arrays = solver, board, arrays
+        self._site = [layout, reference]
+
+    def __call__(self, ensemble: Ensemble, sources: list[Array], rays: list[Rays]) -> Array:
+        names, futures = [], []
+        try:
+            for members in chunks(ensemble.members, max(self._board.workers, 1)):
+                names.append(
+                    self._arrays.put(pack(make_chunk(self._solver, ensemble, members, sources, rays)))
+                )
+                with suppress(RedisError):  # a worker that misses it asks
+                    self._arrays.share(names[-1])
+                futures.append(
+                    self._board.submit("members", [*self._site, names[-1]], _MEMBER_SECONDS * len(members))
+                )
+            return np.hstack([unpack(Array, future.result()) for future in futures])
+        finally:
+            self._arrays.discard(names)

@@ -1,0 +1,152 @@
+"""Jobs as futures. Whatever happens to Redis or to a worker, a job is queued again until it is answered."""
+
+import logging
+import threading
+import time
+import uuid
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from redis.exceptions import AuthenticationError, RedisError
+from rq.job import Job
+
+from stopewatch.errors import StopewatchError
+from stopewatch.record.packing import unpack
+from workers.arrays import ArrayCache
+from workers.broker import Broker
+from workers.jobs import Reply
+
+log = logging.getLogger(__name__)
+_ROUND = 0.4  # seconds between looks for lost jobs
+_DEADLY = 5  # failures, or workers lost while running it, after which a job is given up
+
+
+class JobFailed(Exception):
+    """The job keeps failing, or keeps killing the worker that runs it."""
+
+
+@dataclass
+class _Open:
+    kind: str
+    arguments: list[Any]
+    timeout: int
+    future: Future[bytes] = field(default_factory=Future)
+    copy: str = ""  # the RQ job that stands for it now
+    started: float | None = None
+    suspect: bool = False
+    failures: int = 0
+
+
+class JobBoard:
+    """Run `pump` on a thread of its own. It sets `stirred` when an answer or a new event has come."""
+
+    def __init__(self, broker: Broker, arrays: ArrayCache, owner: str) -> None:
+        self._broker, self._arrays, self._owner = broker, arrays, owner
+        self._open: dict[str, _Open] = {}
+        self._cleared = False
+        self.stirred = threading.Event()
+        self.reachable, self.workers, self.closed = False, 0, False
+
+    def submit(self, kind: str, arguments: list[Any], timeout: int = 120) -> Future[bytes]:
+        name, job = uuid.uuid4().hex, _Open(kind, arguments, timeout)
+        self._open[name] = job
+        try:
+            if self.reachable:
+                self._enqueue(name, job)
+        except RedisError:
+            self.reachable = False  # the next round finds the job lost
+        return job.future
+
+    def pump(self) -> None:
+        next_round = 0.0
+        while not self.closed:
+            try:
+                if time.monotonic() >= next_round:
+                    self._round()
+                    next_round = time.monotonic() + _ROUND
+                if popped := self._broker.redis.blpop([self._broker.inbox], timeout=_ROUND):
+                    if isinstance(popped[1], bytes) and popped[1]:
+                        self._answer(unpack(Reply, popped[1], copy=False))
+                    self.stirred.set()
+            except AuthenticationError:
+                raise StopewatchError("Redis refused the password in the Redis URL") from None
+            except RedisError as error:
+                if self.reachable:
+                    log.warning("lost the queue (%s); events are still stored", type(error).__name__)
+                self.reachable, self.workers, next_round = False, 0, 0.0
+                time.sleep(0.2)
+
+    def _enqueue(self, name: str, job: _Open) -> None:
+        job.copy, job.started, job.suspect = uuid.uuid4().hex, None, False
+        self._broker.queue.enqueue_call(
+            "workers.jobs.Jobs.run",
+            (name, job.kind, job.arguments),
+            job_id=job.copy,
+            description=job.kind,
+            timeout=job.timeout,
+            result_ttl=0,
+            failure_ttl=60,
+        )
+
+    def _answer(self, reply: Reply) -> None:
+        if (job := self._open.get(reply.job)) is None:
+            return  # a second copy's answer, or one for an assimilator that has gone
+        if reply.missing:
+            try:
+                for name in reply.missing:
+                    self._arrays.share(name)
+            except FileNotFoundError:  # the job has outlived its generation of tables
+                self._open.pop(reply.job).future.cancel()
+            else:
+                self._enqueue(reply.job, job)
+            return
+        del self._open[reply.job]
+        if reply.value is None:
+            job.future.set_exception(StopewatchError(reply.error))
+        else:
+            job.future.set_result(reply.value.tobytes())
+
+    def _round(self) -> None:
+        broker = self._broker
+        if not broker.claim(self._owner):
+            raise StopewatchError(
+                f"another service is using the Redis namespace {broker.namespace!r}; "
+                "stop it, or give this one its own with --namespace"
+            )
+        if not self._cleared:
+            broker.queue.empty()  # what an earlier assimilator left is queued again from the record
+            self._cleared = True
+        self.reachable = True
+        jobs = list(self._open.items())
+        with broker.redis.pipeline() as pipe:
+            for _, job in jobs:
+                pipe.hmget(Job.key_for(job.copy or "none"), "status", "worker_name")
+            pipe.lrange(broker.queue.key, 0, -1)
+            pipe.llen(broker.inbox)
+            *states, queued, unread = pipe.execute()
+        live, queued = broker.live_workers(), set(queued)
+        self.workers = len(live)
+        for (name, job), (status, worker) in zip(jobs, states, strict=True):
+            if status == b"started":
+                job.started = job.started or time.monotonic()
+                lost = (worker or b"").decode() not in live or time.monotonic() - job.started > job.timeout
+            else:
+                lost = job.copy.encode() not in queued and (status is not None or not unread)
+            # A job passes through moments when it seems to be nowhere, so it must be missed twice.
+            if lost and (job.suspect or not job.copy):
+                self._redo(name, job, failed=status in (b"started", b"failed"))
+            else:
+                job.suspect = lost
+
+    def _redo(self, name: str, job: _Open, failed: bool) -> None:
+        job.failures += failed
+        if job.failures >= _DEADLY:
+            del self._open[name]
+            job.future.set_exception(JobFailed(f"a {job.kind} job failed {_DEADLY} times"))
+            self.stirred.set()
+            return
+        if job.copy:
+            log.warning("a %s job was lost, and is queued again", job.kind)
+            self._broker.redis.expire(Job.key_for(job.copy), 60)
+        self._enqueue(name, job)

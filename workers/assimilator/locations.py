@@ -1,0 +1,125 @@
+"""Sends stored events to the workers, publishes first locations, and lines the answers up for the filter."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from itertools import islice, takewhile
+
+from stopewatch.location.observation import Observation
+from stopewatch.mine.site import Site
+from stopewatch.record import events
+from stopewatch.record.events import Waiting
+from stopewatch.record.folder import DataFolder
+from stopewatch.record.packing import unpack
+from stopewatch.results import to_location
+from workers.assimilator.futures import JobBoard, JobFailed
+from workers.assimilator.tables import TableMaker
+
+_AHEAD_PICKS = 60_000  # located but not yet analysed; each holds about a kilobyte of rays
+_JOB_EVENTS, _JOBS_PER_WORKER = 16, 2
+_LINGER = 0.03  # seconds that a batch waits for events that are already with a worker
+
+
+@dataclass
+class Ticket:
+    event: Waiting
+    generation: int = -1
+    observation: Observation | None = None
+
+
+class Feeder:
+    """Run `feed` on a thread of its own. Events leave in the order in which they were stored."""
+
+    def __init__(self, site: Site, folder: DataFolder, board: JobBoard, tables: TableMaker) -> None:
+        self._site, self._folder, self._board, self._tables = site, folder, board, tables
+        self._line: deque[Ticket] = deque()
+        self._changed = threading.Condition()
+        self._jobs: dict[Future[bytes], list[Ticket]] = {}
+        self._last_seq = 0
+        self.closed = False
+
+    def feed(self) -> None:
+        """Once `closed`, it returns when no job is left that needs the tables."""
+        while not self.closed:
+            self._board.stirred.wait(0.25)
+            self._board.stirred.clear()
+            self._collect()
+            self._dispatch()
+        wait(self._jobs)
+
+    def peek(self, batch_size: Callable[[list[int]], int], patience: float) -> list[Ticket]:
+        """The next batch, which stays in line until it is `done`. Empty if none comes in time."""
+
+        def wanted() -> list[Ticket]:
+            head = list(islice(self._line, 500))
+            return head[: batch_size([ticket.event.picks for ticket in head])] if head else []
+
+        with self._changed:
+            if self._changed.wait_for(lambda: self._line and self._line[0].observation, patience):
+                self._changed.wait_for(lambda: all(ticket.observation for ticket in wanted()), _LINGER)
+            return list(takewhile(lambda ticket: ticket.observation, wanted()))
+
+    def done(self, count: int) -> None:
+        with self._changed:
+            for _ in range(count):
+                self._line.popleft()
+        self._board.stirred.set()
+
+    def needs_older_tables(self) -> bool:
+        with self._changed:
+            current = self._tables.current.number
+            return any(ticket.observation is None and ticket.generation != current for ticket in self._line)
+
+    def _dispatch(self) -> None:
+        workers = max(self._board.workers, 1)
+        room = _JOBS_PER_WORKER * workers - len(self._jobs)
+        with self._changed:
+            ahead = sum(max(ticket.event.picks, 30) for ticket in self._line)
+        if room <= 0 or ahead >= _AHEAD_PICKS:
+            return
+        tickets = [
+            Ticket(event) for event in events.waiting(self._folder.db, self._last_seq, room * _JOB_EVENTS)
+        ]
+        if not tickets:
+            return
+        self._last_seq = tickets[-1].event.seq
+        with self._changed:
+            self._line.extend(tickets)
+        size = min(_JOB_EVENTS, -(-len(tickets) // workers))
+        for start in range(0, len(tickets), size):
+            self._submit(tickets[start : start + size])
+
+    def _submit(self, tickets: list[Ticket]) -> None:
+        with self._changed:
+            generation = self._tables.current
+            for ticket in tickets:
+                ticket.generation = generation.number
+        bodies = [[ticket.event.id, ticket.event.body] for ticket in tickets]
+        self._jobs[self._board.submit("locate", [generation.name, bodies])] = tickets
+
+    def _collect(self) -> None:
+        located: list[tuple[Ticket, Observation]] = []
+        for future in [future for future in self._jobs if future.done()]:
+            tickets = self._jobs.pop(future)
+            try:
+                observations = unpack(list[Observation], future.result())
+            except JobFailed:
+                if len(tickets) > 1:  # find the poisonous one
+                    for ticket in tickets:
+                        self._submit([ticket])
+                    continue
+                observations = [
+                    Observation(tickets[0].event.id, [], "every worker that tried to locate it died")
+                ]
+            located += zip(tickets, observations, strict=True)
+        if not located:
+            return
+        with self._changed:
+            for ticket, observation in located:
+                ticket.observation = observation
+            self._changed.notify_all()
+        with self._folder.writing() as db:
+            for ticket, observation in located:
+                events.locate(db, ticket.event, to_location(observation.hypocentre, self._site.layout.grid))

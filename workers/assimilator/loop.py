@@ -1,0 +1,292 @@
+"""The one process that writes the ensemble.
+
+A batch takes effect in one SQLite transaction: its results, the model, the alerts, and its inputs for replay.
+So the process may die at any point, and any trouble it cannot handle is simply a reason to exit and be
+started again.
+"""
+
+import logging
+import os
+import signal
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from redis.exceptions import RedisError
+
+from stopewatch.enkf.carry_over import carry_over
+from stopewatch.enkf.filter import Filter, State
+from stopewatch.errors import FATAL, StopewatchError
+from stopewatch.location.observation import Observation
+from stopewatch.mine.site import Site
+from stopewatch.record import amendments, densities, events, journal, rays, waveforms
+from stopewatch.record.alerts import Finding, report_once
+from stopewatch.record.folder import DataFolder, get_fact
+from stopewatch.record.heartbeat import Heartbeat, beat
+from stopewatch.record.packing import pack
+from stopewatch.record.site_check import check_fit
+from stopewatch.traveltime.renewal import tables_are_stale
+from workers.arrays import ArrayCache
+from workers.assimilator import amendments as amending
+from workers.assimilator.densities import Prober
+from workers.assimilator.full_solves import Fanout
+from workers.assimilator.futures import JobBoard
+from workers.assimilator.locations import Feeder, Ticket
+from workers.assimilator.publication import Publisher
+from workers.assimilator.tables import TableMaker
+from workers.broker import Broker
+from workers.warmup import warm_up
+
+log = logging.getLogger(__name__)
+_REPLAY_SECONDS = 3.0  # of work that a restart may have to do again
+_SUSPECT, _DEADLY = 2, 5  # starts with the same first event, before it goes alone, and before it is set aside
+_GRACE = 15.0  # seconds that a stop waits for the batch in hand
+
+
+class Assimilator:
+    def __init__(self, site: Site, folder: DataFolder, broker: Broker) -> None:
+        folder.lock("assimilator")
+        check_fit(folder, site)
+        for partial in folder.path.glob("checkpoint.*.partial"):
+            partial.unlink()
+        self._filed_site, self._folder, self._broker = site, folder, broker
+        self._owner = f"{get_fact(folder.db, 'instance')}:{folder.path.stat().st_ino}"
+        self._arrays = ArrayCache(folder.arrays, broker)
+        self._board = JobBoard(broker, self._arrays, self._owner)
+        self._prober = Prober(folder, self._board)
+        self._assemble(amendments.site_at(folder.db, site, journal.last_version(folder.db)))
+        self._starting: str | None = "compiling the kernels"
+        self._stopping = False
+        self._renewal: threading.Thread | None = None
+        self._unsaved = 0.0  # seconds of work since the checkpoint
+        self._alone = 0  # events to take one at a time, to find one that does harm
+
+    def _assemble(self, site: Site) -> None:
+        """Make the parts that depend on the site, which an amendment changes."""
+        self._tables = TableMaker(site, self._folder, self._broker, self._arrays, self._board)
+        self._feeder = Feeder(site, self._folder, self._board, self._tables)
+        self._publisher = Publisher(site)
+
+    def _filter_for(self, site: Site, state: State | None) -> Filter:
+        if (solver := site.settings.filter.solver) == "rays":
+            return Filter(site, state)
+        names = [self._arrays.put(pack(value)) for value in (site.layout, site.velocity)]
+        return Filter(site, state, Fanout(solver, self._board, self._arrays, *names))
+
+    def run(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self._stop())
+        _spawn(self._board.pump)
+        _spawn(self._keep_beating)
+        restoring = _spawn(lambda: self._tables.restore(self._report))
+        warm_up(with_filter=True)
+        self._recover()
+        restoring.join()
+        self._tables.prune()
+        with self._folder.writing() as db:
+            self._publisher.publish(db, self._filter, [], time.time())  # thresholds may have changed
+        self._feeding = _spawn(self._feeder.feed)
+        self._starting = None
+        _spawn(self._listen)
+        log.info("assimilator ready, at model version %d", self._filter.state.version)
+
+        first = True
+        while not self._stopping:
+            tickets = self._feeder.peek(
+                lambda picks: 1 if self._alone else self._filter.batch_size(picks), 0.5
+            )
+            due, tickets = amending.split(self._folder.db, tickets, self._filter.state.clock.now)
+            if due:
+                self._amend(due)
+            if tickets and first:
+                tickets, first = self._guard_against_crashes(tickets), False
+            if tickets:
+                self._process(tickets)
+            if self._unsaved > _REPLAY_SECONDS:
+                self._checkpoint()
+            self._tend_tables()
+            self._prober.tend(self._filter, self._tables.current.name)
+        self._checkpoint()
+        self._leave(0)
+
+    def _listen(self) -> None:
+        while not waveforms.last_received(self._folder.db):
+            time.sleep(0.5)
+        from workers.assimilator.waveforms import Listener
+
+        Listener(self._folder, self._board, self._arrays, lambda: self._filter.site).listen()
+
+    def _stop(self) -> None:
+        self._stopping = True
+        # These wait on workers, which may be going too.
+        if self._starting or self._filed_site.settings.filter.solver != "rays":
+            self._leave(0)
+        timer = threading.Timer(_GRACE, self._leave, [0])
+        timer.daemon = True
+        timer.start()
+
+    def _leave(self, status: int) -> None:
+        self._board.closed = True
+        beat(self._folder, Heartbeat())
+        with suppress(RedisError):
+            self._broker.claim(self._owner, 0)
+        log.info("assimilator stopped")
+        os._exit(status)
+
+    def _recover(self) -> None:
+        """Rebuild the last committed state from the checkpoint and the steps logged since."""
+        began = time.monotonic()
+        state = journal.load_checkpoint(self._folder)
+        site = amendments.site_at(self._folder.db, self._filed_site, state.version if state else 0)
+        self._filter = self._filter_for(site, state)
+        for inputs in journal.steps_after(self._folder, self._filter.state.version):
+            if inputs.observations:
+                self._filter.step(inputs.observations, inputs.received)
+            else:
+                self._carry_over()
+        self._unsaved = time.monotonic() - began
+        if state is None or self._unsaved > _REPLAY_SECONDS / 2:
+            self._checkpoint()
+
+    def _carry_over(self) -> None:
+        """The step at which amendments come into force."""
+        state = self._filter.state
+        site = amendments.site_at(self._folder.db, self._filed_site, state.version + 1)
+        carry_over(state, self._filter.site, site)
+        self._filter = self._filter_for(site, state)
+
+    def _amend(self, numbers: list[int]) -> None:
+        """Put amendments in force, then locate the waiting events afresh in the amended site."""
+        self._starting, self._feeder.closed = "putting an amendment in force", True
+        for thread in filter(None, (self._feeding, self._renewal)):
+            thread.join()
+        old, version = self._filter.site, self._filter.state.version + 1
+        with self._folder.writing() as db:
+            amendments.enact(db, self._filed_site, numbers, version)
+            self._carry_over()
+            journal.log_step(db, version, [], journal.Inputs([], []))
+            amending.plan_tables(db, self._tables.current, old, self._filter)
+            Publisher(self._filter.site).publish(db, self._filter, [], time.time())
+        self._checkpoint()
+        self._assemble(self._filter.site)
+        self._tables.restore(self._report)
+        self._tables.prune()
+        self._feeding, self._renewal, self._starting = _spawn(self._feeder.feed), None, None
+        log.info("the site is amended, at model version %d", version)
+
+    def _checkpoint(self) -> None:
+        journal.save_checkpoint(self._folder, self._filter.state)
+        self._unsaved = 0.0
+
+    def _guard_against_crashes(self, tickets: list[Ticket]) -> list[Ticket]:
+        """An event that kills this process outright is first in line at every start."""
+        with self._folder.writing() as db:
+            starts = events.count_crash(db, tickets[0].event.id)
+        if starts < _SUSPECT:
+            return tickets
+        self._alone = len(tickets)
+        if starts >= _DEADLY:
+            self._set_aside(tickets[0], "the assimilator died each time that it came to this event")
+        return tickets[:1]
+
+    def _process(self, tickets: list[Ticket]) -> None:
+        began, db = time.monotonic(), self._folder.db
+        ids = [ticket.event.id for ticket in tickets]
+        # A second revision must know whether the first was counted, so they never share a batch.
+        tickets = tickets[: next((n for n, name in enumerate(ids) if name in ids[:n]), len(ids))]
+        observations = [replace(_located(t), counted=events.is_counted(db, t.event.id)) for t in tickets]
+        inputs = journal.Inputs(observations, [ticket.event.received for ticket in tickets])
+        try:
+            results = self._filter.step(inputs.observations, inputs.received)
+        except (StopewatchError, OSError, MemoryError):
+            raise  # not the events' fault
+        except Exception as error:
+            log.exception("the analysis was refused", extra={"event_ids": ids})
+            self._recover()
+            if len(tickets) > 1:
+                self._alone = len(tickets)
+            else:
+                self._set_aside(tickets[0], f"its analysis was refused: {error}")
+            return
+
+        version, site = self._filter.state.version, self._filter.site
+        with self._folder.writing() as db:
+            journal.log_step(
+                db, version, [(ticket.event.seq, ticket.generation) for ticket in tickets], inputs
+            )
+            for ticket, result in zip(tickets, results, strict=True):
+                events.settle(db, ticket.event, result, version)
+                if densities.is_doubtful(result, site.range):
+                    densities.ask(db, ticket.event.seq, site.settings.location.likelihood, by_hand=False)
+                rays.keep(db, ticket.event.seq, _located(ticket).rays, site.layout.grid)
+            self._publisher.publish(db, self._filter, results, time.time())
+        self._feeder.done(len(tickets))
+        self._alone = max(self._alone - 1, 0)
+        self._unsaved += time.monotonic() - began
+        for result in results:
+            facts = {"event_id": result.id, "model_version": version, "reason": result.reason}
+            log.info("event %s", result.status, extra=facts)
+
+    def _set_aside(self, ticket: Ticket, reason: str) -> None:
+        """Have an event rejected at its next turn, and say so."""
+        ticket.observation = replace(_located(ticket), reason=reason, rays=None)
+        message = f"The event {ticket.event.id} was set aside, and the last good model stands: {reason}."
+        finding = Finding(
+            "analysis_refused", str(ticket.event.seq), "caution", message, {"event": ticket.event.id}
+        )
+        with self._folder.writing() as db:
+            report_once(db, finding, time.time())
+
+    def _tend_tables(self) -> None:
+        if self._renewal:
+            if self._renewal.is_alive() or self._feeder.needs_older_tables():
+                return
+            self._tables.prune()
+            self._renewal = None
+        state, logs, current = self._filter.state, self._filter.model.logs, self._tables.current
+        if tables_are_stale(current.recipe.logs, logs, state.events - current.events, current.number):
+            source = state.version, state.events, logs
+            self._renewal = _spawn(lambda: self._tables.renew(*source))
+
+    def _report(self, progress: str) -> None:
+        self._starting = progress
+
+    def _keep_beating(self) -> None:
+        said, when = None, 0.0
+        while not self._board.closed:
+            now = time.time()
+            heartbeat = Heartbeat(now, self._starting, self._board.reachable, self._board.workers)
+            beat(self._folder, heartbeat)
+            if heartbeat.starting and heartbeat.starting != said and now - when > 2:
+                log.info("starting: %s", heartbeat.starting)
+                said, when = heartbeat.starting, now
+            time.sleep(0.1 if heartbeat.obstacle else 0.5)
+
+
+def _located(ticket: Ticket) -> Observation:
+    assert ticket.observation is not None
+    return ticket.observation
+
+
+def _spawn(work: Callable[[], None]) -> threading.Thread:
+    """Start a thread whose failure ends the process."""
+
+    def guarded() -> None:
+        try:
+            work()
+        except StopewatchError as error:
+            log.critical("%s", error)
+            os._exit(FATAL)
+        except (OSError, sqlite3.Error) as error:
+            log.critical("cannot use the data folder: %s", error)
+            os._exit(1)
+        except BaseException:
+            log.exception("a thread of the assimilator failed")
+            os._exit(1)
+
+    thread = threading.Thread(target=guarded, daemon=True)
+    thread.start()
+    return thread
