@@ -9,6 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import IO, Any
@@ -18,16 +19,24 @@ from stopewatch.errors import StopewatchError
 Database = sqlite3.Connection
 
 
-def _add_waveforms(db: Database, path: Path) -> None:
-    # One statement at a time, because `executescript` would end the transaction.
-    for statement in resources.files(__package__).joinpath("waveforms.sql").read_text().split(";\n"):
-        db.execute(statement)
+def _run_scripts(to: int, db: Database, path: Path) -> None:
+    """Run the scripts in `format_N/`, by name."""
+    scripts = resources.files(__package__).joinpath(f"format_{to}").iterdir()
+    for script in sorted(scripts, key=lambda script: script.name):
+        statement = ""  # one at a time, because `executescript` would end the transaction
+        for line in script.read_text("utf-8").splitlines(keepends=True):
+            statement += line
+            if sqlite3.complete_statement(statement):
+                db.execute(statement)
+                statement = ""
 
 
-FORMAT = 2
+FORMAT = 3
 # MIGRATIONS[n] takes a folder from format n to n + 1, inside the transaction that records the new format.
 # A new folder is made in format 1, and goes through them all.
-MIGRATIONS: dict[int, Callable[[Database, Path], None]] = {1: _add_waveforms}
+MIGRATIONS: dict[int, Callable[[Database, Path], None]] = {
+    step: partial(_run_scripts, step + 1) for step in range(1, FORMAT)
+}
 
 
 class DataFolder:
@@ -150,16 +159,16 @@ def set_fact(db: Database, key: str, value: object) -> None:
 
 def write_whole(path: Path, *parts: bytes, durable: bool = True) -> None:
     """Replace a file so that a reader, or a crash, finds the old one or the new one."""
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    unfinished = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        with unfinished.open("wb") as file:
             file.writelines(parts)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        partial.replace(path)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
     if durable:
         sync(path.parent)
 
