@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from benchmarks.harness import Service
 from stopewatch.events import Event
 from stopewatch.mine.site import load_site
 from stopewatch.record import events
@@ -20,6 +19,7 @@ from stopewatch.record.folder import DataFolder
 from stopewatch.results import Location, Result
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.workings import write_example_workings
+from trials.harness import Service
 
 EVENTS, PROCESSED, SENSORS, RUNS = 10_000, 300, 56, 5
 _DRAWN = """() => new Promise((resolve) => {

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Process, Service, free_port, redis_server, wait_for
 from service.processes.supervisor import own_command
 from stopewatch.grid import Array
 from stopewatch.mine.site import load_site
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
+from trials.harness import Process, Service, free_port, redis_server, wait_for
 
 
 def remote_workers(stack: ExitStack, site: Path, folder: Path, count: int) -> tuple[Service, list[Process]]:

@@ -18,7 +18,6 @@ import psutil
 from redis import Redis
 from redis.exceptions import RedisError
 
-from benchmarks.harness import Service, wait_for
 from stopewatch.enkf.filter import Filter
 from stopewatch.events import Event
 from stopewatch.location.observation import observe
@@ -28,6 +27,7 @@ from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
 from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
+from trials.harness import Service, wait_for
 
 VICTIMS = ("api", "worker", "assimilator", "queue", "everything", "supervisor")
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Service
 from stopewatch.mine.site import load_site
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
+from trials.harness import Service
 
 RATE, SECONDS, BATCH, CLIENTS = 1000, 60, 200, 50
 POLLED = ("/v1/status", "/v1/alerts", "/v1/model/change.npy")

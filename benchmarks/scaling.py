@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Service
 from benchmarks.service import in_backlog, one_by_one, timed_start, watched
 from stopewatch.events import Event
 from stopewatch.mine.site import load_site
@@ -17,6 +16,7 @@ from stopewatch.record.folder import DataFolder
 from stopewatch.results import Result
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
+from trials.harness import Service
 
 CASES: dict[str, dict[str, Any]] = {
     "base": {},

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Service
 from stopewatch.mine.site import Site, load_site
 from stopewatch.simulation.picks import Change, Simulator
 from stopewatch.simulation.stopes import take, with_stopes
 from stopewatch.threads import cores
 from stopewatch.traveltime import ttcr
+from trials.harness import Service
 
 
 def published_seconds(site: Site) -> float:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Service
 from benchmarks.service import one_by_one
 from stopewatch.mine.site import load_site
 from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
 from stopewatch.simulation.stopes import take
+from trials.harness import Service
 
 
 def processor_seconds(service: Service) -> float:

@@ -6,10 +6,10 @@ for pool in ("OPENBLAS", "OMP"):
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from benchmarks.harness import Service  # noqa: E402
 from stopewatch import load_site  # noqa: E402
 from stopewatch.simulation.picks import Simulator  # noqa: E402
 from tests.mines import small_site  # noqa: E402
+from trials.harness import Service  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

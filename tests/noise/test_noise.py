@@ -8,7 +8,6 @@ import pytest
 from obspy.signal.cross_correlation import correlate as obspy_correlate
 from scipy import fft
 
-from benchmarks.harness import run
 from benchmarks.noise import STEP, series_in
 from stopewatch import Event, Monitor, load_site
 from stopewatch.alerts.noise import departure
@@ -24,6 +23,7 @@ from stopewatch.simulation.noise import START, NoisyMine, spans_of, write_minise
 from stopewatch.simulation.picks import write_example_site
 from stopewatch.tomography.inversion import invert
 from stopewatch.waveforms.archive import Archive
+from trials.harness import run
 
 SETTINGS, RATE = NoiseSettings(), 600.0
 LAGS = np.arange(-900, 901) / RATE

@@ -10,10 +10,10 @@ from itertools import islice
 import httpx
 import pytest
 
-from benchmarks.harness import Service, free_port, run, wait_for
+from tests.api.test_api import JSON, refusal
 from tests.mines import small_site
-from tests.test_api import JSON, refusal
 from tests.tools import tool
+from trials.harness import Service, free_port, run, wait_for
 
 PICK = {"sensor": "S01", "phase": "P", "time": "2026-03-02T00:00:00Z"}
 LIMIT = 16 * 2**20

@@ -11,13 +11,13 @@ import pytest
 
 from benchmarks import faults
 from benchmarks.fanout import remote_workers
-from benchmarks.harness import Service, run, wait_for
 from stopewatch import Monitor, StopewatchError, load_site
 from stopewatch.record import folder as folders
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
+from trials.harness import Service, run, wait_for
 
 
 def test_kills_at_seeded_moments_lose_and_repeat_nothing(tmp_path):

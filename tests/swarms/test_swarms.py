@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from benchmarks import swarm as trials
-from benchmarks.harness import run
 from stopewatch import Event, StopewatchError
 from stopewatch.events import format_time
 from stopewatch.simulation.noise import START, write_miniseed
@@ -18,6 +17,7 @@ from stopewatch.swarms.scan import scan
 from stopewatch.waveforms.archive import Cut, Strip
 from stopewatch.waveforms.network import Network
 from stopewatch.waveforms.onsets import akaike_onset
+from trials.harness import run
 
 BANDS = [(30.0, 70.0), (70.0, 210.0), (210.0, 630.0)]
 

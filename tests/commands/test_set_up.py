@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from benchmarks.harness import Process, free_port, run
 from stopewatch import Event, StopewatchError, load_site
 from stopewatch.events import format_time
 from stopewatch.location.observation import observe
 from stopewatch.tomography.calibration import calibrate
 from stopewatch.traveltime.tables import Tables
+from tests.geostatistics.test_geology_prior import logged_site
 from tests.mines import small_site
-from tests.test_geology_prior import logged_site
+from trials.harness import Process, free_port, run
 
 
 def blasts(site, count, terms, *, timed=False, phases="PS", noise=2e-4, wrong=0.0):
@@ -111,7 +111,7 @@ def test_check_reports_and_draws_each_domain(tmp_path):
 
 
 def test_the_walk_through_ends_in_an_alert(tmp_path):
-    port, page = free_port(), (Path(__file__).parent.parent / "docs" / "walk-through.md").read_text()
+    port, page = free_port(), (Path(__file__).parents[2] / "docs" / "walk-through.md").read_text()
     blocks = re.findall(r"```sh\n(.*?)```", page.replace("8000", str(port)), re.DOTALL)
     env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
     [serve] = [block for block in blocks if block.startswith("stopewatch serve")]

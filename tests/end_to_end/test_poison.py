@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.harness import Service
 from stopewatch import load_site
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
+from trials.harness import Service
 
 
 @pytest.fixture(scope="module")
 def poisoned(tmp_path_factory):
-    folder, env = tmp_path_factory.mktemp("poison"), {"PYTHONPATH": str(Path(__file__).parent / "poison")}
+    folder, env = tmp_path_factory.mktemp("poison"), {"PYTHONPATH": str(Path(__file__).parents[1] / "poison")}
     with Service(small_site(folder), folder / "data", "--workers", 2, env=env) as service:
         service.simulator = Simulator(load_site(service.site))
         yield service.wait()

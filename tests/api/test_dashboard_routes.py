@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from benchmarks.harness import Service, wait_for
 from service.cli import build_parser
 from service.commands.plot import plot, read_scene
 from stopewatch import load_site
@@ -20,6 +19,7 @@ from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from stopewatch.simulation.workings import write_example_workings
 from tests.mines import small_site
+from trials.harness import Service, wait_for
 
 ZONE = '[[zones]]\nname = "$\\\\nonsense$"\nsphere = { centre = [2200.0, 5100.0, -1200.0], radius = 60.0 }\n'
 

@@ -10,7 +10,6 @@ import pytest
 from matplotlib.image import imread
 from playwright.sync_api import expect
 
-from benchmarks.harness import Service, wait_for
 from stopewatch import load_site
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
@@ -19,6 +18,7 @@ from stopewatch.simulation.stopes import take
 from stopewatch.simulation.workings import write_example_workings
 from tests.browsers import chromium, forgive, watched_page
 from tests.mines import small_site
+from trials.harness import Service, wait_for
 
 ZONE = "<b>Stope</b> <img src=x> #1/2"
 SENSOR = "<i>S</i><a href=x>1</a>&amp;"

@@ -6,8 +6,8 @@ import pytest
 from stopewatch import Event, load_site
 from stopewatch.location.octree import Options, ellipsoid, locate_fully
 from stopewatch.traveltime.tables import Tables
+from tests.location.test_location import SOURCE, straight
 from tests.mines import small_site
-from tests.test_location import SOURCE, straight
 
 EXACT = {name: Options(name, model_error=0.0) for name in ("l2", "edt")}
 

@@ -21,7 +21,6 @@ from pyproj import Geod
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
-from benchmarks.harness import Process, Service, run, wait_for
 from service.processes.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.exports import grids, quakeml
@@ -30,6 +29,7 @@ from stopewatch.grid import Grid
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
+from trials.harness import Process, Service, run, wait_for
 
 EXTRA = """
 [geographic]

@@ -15,15 +15,15 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from benchmarks.harness import Process, Service, free_port, run, wait_for
 from stopewatch import load_site
 from stopewatch.simulation.picks import Change, Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool
+from trials.harness import Process, Service, free_port, run, wait_for
 
 SECRET = "whsec_" + base64.b64encode(os.urandom(32)).decode()
-RULES = Path(__file__).parent.parent / "deploy" / "prometheus-rules.yml"
+RULES = Path(__file__).parents[2] / "deploy" / "prometheus-rules.yml"
 SETTINGS = """
 [alerts]
 magnitude = 1.5

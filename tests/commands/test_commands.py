@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 import stopewatch
-from benchmarks.harness import run
 from stopewatch.simulation.picks import Simulator
 from tests.mines import small_site
+from trials.harness import run
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def test_the_demo_finds_its_planted_change():

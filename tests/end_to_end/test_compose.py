@@ -12,14 +12,14 @@ from pathlib import Path
 
 import yaml
 
-from benchmarks.harness import Process, Service, free_port, run, wait_for
 from stopewatch import load_site
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool
+from trials.harness import Process, Service, free_port, run, wait_for
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 TEXT = (ROOT / "docker-compose.yml").read_text()
 
 

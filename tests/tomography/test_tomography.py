@@ -8,13 +8,13 @@ import obspy
 import pytest
 from scipy import sparse
 
-from benchmarks.harness import Service, run, wait_for
 from benchmarks.tomography import location_errors
 from stopewatch import load_site
 from stopewatch.grid import Grid, Lattice
 from stopewatch.mine.new_reference import decode, encode
 from stopewatch.simulation.caves import BlockCave, make_events
 from stopewatch.tomography.system import Linearised, Prior, Refit, Solutions, Unknowns
+from trials.harness import Service, run, wait_for
 
 GRID, SIGMA = Grid(12.0, (31, 27, 25), (650000.0, 4767000.0, 900.0), "down"), 0.0002
 

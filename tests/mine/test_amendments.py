@@ -4,7 +4,6 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from benchmarks.harness import Service, run, wait_for
 from stopewatch import Event, load_site
 from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.filter import Filter
@@ -18,6 +17,7 @@ from stopewatch.simulation.picks import Change, Simulator
 from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
+from trials.harness import Service, run, wait_for
 
 BOX = {"min": [2165.0, 5125.0, -1255.0], "max": [2245.0, 5185.0, -1175.0]}
 

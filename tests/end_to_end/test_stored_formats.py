@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.harness import Service, run
 from stopewatch.record import noise, swarms
 from stopewatch.record.folder import DataFolder
+from trials.harness import Service, run
 
-FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
+FORMATS = sorted((Path(__file__).parents[1] / "stored").iterdir())
 
 
 @pytest.mark.parametrize("stored", FORMATS, ids=[path.name for path in FORMATS])

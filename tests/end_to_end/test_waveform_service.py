@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from benchmarks.harness import Process, Service, run, wait_for
 from benchmarks.noise import series_in
 from service.processes.supervisor import own_command
 from stopewatch import load_site
@@ -21,6 +20,7 @@ from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
 from stopewatch.simulation.swarm import Swarm, cavern_site
 from tests.browsers import chromium, forgive, watched_page
+from trials.harness import Process, Service, run, wait_for
 
 BYTES = {"Content-Type": "application/octet-stream"}
 QUICK = "[waveforms]\nsettle_seconds = 0.5\nwait_seconds = 2.0\n"
