@@ -20,6 +20,7 @@ MAX_PICKS = 2000
 Method = Literal["picks", "automatic_picks", "amplitudes", "noise"]  # how an event was found and placed
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d+)?([Zz]|[+-]\d\d:\d\d)")
+_FIRST_ARRIVAL = re.compile(r"[ie]?([ps])([gnb1*]|[ _-]?wave)?")
 
 
 def to_microseconds(time: datetime) -> int:
@@ -35,6 +36,12 @@ def format_time(time: datetime | float) -> str:
     if not isinstance(time, datetime):
         time = from_microseconds(round(time * 1e6))
     return time.astimezone(UTC).isoformat(timespec="microseconds")[:-6] + "Z"
+
+
+def first_phase(name: str) -> str | None:
+    """P or S, for any name of a first arrival, such as Pg, iP or "S wave"."""
+    first = _FIRST_ARRIVAL.fullmatch(name.strip().lower())
+    return first[1].upper() if first else None
 
 
 def _spelled_out(value: object) -> object:

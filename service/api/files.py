@@ -5,17 +5,19 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 from fastapi.concurrency import run_in_threadpool
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from service.api import bodies
 from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.events import Receipt, parsing, store
 from service.api.problems import Refusal, documented
-from stopewatch.events import first_arrival
+from stopewatch.events import Event, Name, first_arrival, format_time
 from stopewatch.files.text import FileError, TooLarge
+from stopewatch.readers.checks import id_is_taken
 from stopewatch.readers.picks import read_events
 from stopewatch.readers.rules import Reading, Rules
+from stopewatch.record import events as record
 from stopewatch.settings.files import Spelling
 
 router = APIRouter(prefix="/v1/files", tags=["events"], dependencies=[needs("ingest")])
@@ -31,7 +33,17 @@ UPLOAD: dict[str, Any] = {
 
 class FileReceipt(Receipt):
     ids: list[str] = Field(description="Of the file's events, oldest first.")
-    notes: list[str] = Field(description="What was left out, and sensors that the site lacks.")
+    notes: list[str] = Field(description="What was left out or settled, and sensors that the site lacks.")
+
+
+class Taken(BaseModel):
+    time: str | None = Field(description="Of the first arrivals of the event that has the id, if one has.")
+
+
+def _stored_arrival(service: Context, event_id: str) -> int | None:
+    with service.folder.reading() as db:
+        stored = record.find(db, event_id)
+    return first_arrival(Event.model_validate_json(stored["body"])) if stored else None
 
 
 def _ingest(service: Context, body: bytearray, spelling: Spelling) -> FileReceipt:
@@ -46,8 +58,17 @@ def _ingest(service: Context, body: bytearray, spelling: Spelling) -> FileReceip
     except FileError as error:
         raise Refusal(422, str(error), "body") from None
     events.sort(key=lambda event: first_arrival(event) or 0)
-    receipt = store(service, [(event, event.model_dump_json(exclude_none=True)) for event in events])
-    return FileReceipt(**receipt.model_dump(), ids=[event.id for event in events], notes=reading.notes())
+    try:
+        receipt = store(service, [(event, event.model_dump_json(exclude_none=True)) for event in events])
+    except Refusal as refusal:
+        for event in events if refusal.status == 409 else []:
+            if cause := id_is_taken(
+                event, _stored_arrival(service, event.id) or reading.arrivals.get(event.id, 0)
+            ):
+                raise Refusal(409, cause, "id") from None
+        raise
+    ids = [event.id for event in events]
+    return FileReceipt(stored=receipt.stored, repeated=receipt.repeated, ids=ids, notes=reading.notes())
 
 
 @router.post("", **UPLOAD)
@@ -56,8 +77,8 @@ async def upload_file(
 ) -> FileReceipt:
     """Store the events of one pick file, all or none. The body is the file, and its content shows its format.
 
-    The formats are JSON, JSON Lines, CSV, xlsx, QuakeML, NLLOC_OBS, NonLinLoc .hyp, hypoDD phases and SEG-Y.
-    The parameters override the keys of the same names in the site file's `[files]`.
+    The formats are JSON, JSON Lines, CSV, xlsx, QuakeML, SeisComP XML, NLLOC_OBS, NonLinLoc .hyp, hypoDD
+    phases, VELEST .cnv and SEG-Y. The parameters override the keys of the same names in the site's `[files]`.
     """
     bodies.require_type(request, BYTES)
     async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, parsing:
@@ -68,3 +89,10 @@ async def upload_file(
 def get_rules(service: Service) -> Rules:
     """How this site's pick files are read. `stopewatch send` asks, and reads them on its own machine."""
     return Rules.of(service.site)
+
+
+@router.get("/taken")
+def get_taken(service: Service, event_id: Annotated[Name, Query(alias="id")]) -> Taken:
+    """Whether an id is taken. `stopewatch send` asks before it lets one event replace another."""
+    arrival = _stored_arrival(service, event_id)
+    return Taken(time=None if arrival is None else format_time(arrival / 1e6))

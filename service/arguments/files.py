@@ -12,13 +12,23 @@ def pick_files(parser: Parser, how_many: str = "+") -> None:
         "files", type=Path, nargs=how_many, metavar="FILE", help="a pick file, or a folder of them"
     )
     group = parser.add_argument_group("what a file may leave open; each overrides the site's [files] key")
-    group.add_argument(
+    dates(group)
+    text(group)
+    group.add_argument("--weights", choices=["factors", "classes", "ignored"], help="in a table's column")
+    group.add_argument("--event-ids", choices=["stated", "dated"], help="dated, if ids start again each day")
+
+
+def dates(parser: Any) -> None:
+    parser.add_argument(
         "--time-zone", metavar="ZONE", help="of times that state none: UTC, +08:00, Asia/Tokyo"
     )
-    group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"])
-    group.add_argument("--decimal", choices=["point", "comma"])
-    group.add_argument("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook with several tables")
+    parser.add_argument("--date-order", choices=["dmy", "mdy", "ymd"])
+
+
+def text(parser: Any) -> None:
+    parser.add_argument("--decimal", choices=["point", "comma"])
+    parser.add_argument("--encoding", metavar="NAME", help="of a file that is not UTF-8, such as cp1252")
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook with several tables")
 
 
 def waveform_files(parser: Parser) -> None:
@@ -29,8 +39,7 @@ def waveform_files(parser: Parser) -> None:
         metavar="FILE",
         help="miniSEED, SAC, SEG-Y or SEG-2; or a folder of them",
     )
-    parser.add_argument("--time-zone", metavar="ZONE", help="of times that state none: UTC, +08:00")
-    parser.set_defaults(date_order=None, decimal=None, encoding=None, sheet=None)
+    dates(parser)
 
 
 def add(commands: Any) -> None:

@@ -4,9 +4,31 @@ from pathlib import Path
 from typing import Any
 
 from service.arguments.common import Parser, command, site, within
-from service.arguments.files import pick_files
+from service.arguments.files import dates, pick_files, text
 
 _COORDINATE, _SPEED = within(float, -1e9, 1e9), within(float, 100, 15000)
+
+
+def _sensor_list(init: Parser) -> None:
+    files = init.add_argument_group("what the files may leave open; each is written into [files]")
+    files.add_argument("--unit", choices=["m", "km", "cm", "mm", "ft", "usft"], help="of the coordinates")
+    files.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=HEADING",
+        help="for id, x, y or z; repeat for more",
+    )
+    files.add_argument("--subtract-depth", action="store_true", help="StationXML's elevations are of collars")
+    text(files)
+    dates(files)
+    earth = init.add_argument_group("for latitudes and longitudes; each is written into [geographic]")
+    earth.add_argument("--crs", help="a projected system, such as EPSG:32648; or else the next two")
+    earth.add_argument("--latitude", type=float, help="of --point")
+    earth.add_argument("--longitude", type=float)
+    earth.add_argument("--point", type=_COORDINATE, nargs=2, metavar=("X", "Y"), help="default 0 0")
+    earth.add_argument("--rotation", type=float, help="of the y axis, degrees east of true north (default 0)")
+    earth.add_argument("--elevation", type=_COORDINATE, help="of z = 0, above sea level (default 0)")
 
 
 def add_set_up(commands: Any) -> None:
@@ -18,8 +40,11 @@ def add_set_up(commands: Any) -> None:
     init.add_argument("--vp", type=_SPEED, default=5800.0, help="m/s (default 5800)")
     init.add_argument("--vs", type=_SPEED, help="m/s (default: vp over 1.73)")
     init.add_argument("--z", choices=["up", "down"], default="up", help="which way z grows (default up)")
-    init.add_argument("--spacing", type=within(float, 1e-3, 1e5), help="metres (default: to suit the array)")
-    check = command(commands, "check", "set_up.check", "Summarise a site, and plot it.", site)
+    init.add_argument("--spacing", type=within(float, 1e-5, 1e5), help="metres (default: to suit the array)")
+    _sensor_list(init)
+    summary = "Summarise a site, plot it, and show how pick files will be read."
+    check = command(commands, "check", "set_up.check", summary, site)
+    pick_files(check, "*")
     check.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf file")
     calibrate = command(
         commands, "calibrate", "set_up.calibrate", "Fit Vp, Vs and station terms to surveyed blasts.", site

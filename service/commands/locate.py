@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from service.console.named_files import check_output, events_in, files_in, progress, spelling_in, tell
+from service.console.named_files import check_output, events_in_all, files_in, progress, spelling_in, tell
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time, kind_of
 from stopewatch.exports.tables import csv_lines
@@ -38,8 +38,10 @@ def locate(args: Namespace) -> int:
     site = load_site(args.site)
     rules, paths = Rules.of(site).spelled(spelling_in(args)), files_in(args.files)
     check_output("out", args.out, [*args.files, args.site, args.site.parent / site.settings.sensors, *paths])
+    for note in site.remarks.notes:
+        tell(f"{site.settings.sensors}: {note}")
     # Held as text, which is a tenth of their size as objects. A bad file is found before the long work.
-    bodies = [event.model_dump_json() for path in paths for event in events_in(path, rules)]
+    bodies = [event.model_dump_json() for event in events_in_all(paths, rules)]
     progress(f"solving travel times for {len(site.layout.sensor_ids)} sensors")
     tables, rows, blocks = Tables.build(site.layout, site.velocity), [], []
     options = Options(**site.settings.location.model_dump())

@@ -5,11 +5,11 @@ from pathlib import Path
 from service.console.client import Client, Refused
 from service.console.named_files import progress, tell
 from service.console.tally import Tally
-from service.console.waveform_files import spans_of
+from service.console.waveform_files import matches_of
 from stopewatch.events import format_time
 from stopewatch.files.text import FileError
 from stopewatch.readers.rules import Reading, Rules
-from stopewatch.readers.waveforms import as_miniseed, forget_samples, notes_of
+from stopewatch.readers.waveforms import as_miniseed, forget_samples, notes_of, own_spans
 from stopewatch.settings.files import Spelling
 from stopewatch.settings.waveforms import HOUR
 from stopewatch.waveforms.archive import NANO, Span, one_channel_each
@@ -26,10 +26,12 @@ class WaveformSender:
     def send(self, paths: list[Path]) -> bool:
         reading = Reading(Rules.model_validate(self._client.get("/v1/files/rules")).spelled(self._spelling))
         tally = Tally()
-        origins = {span: path for path, span in tally.read(paths, lambda path: spans_of(path, reading))}
+        found = list(tally.read(paths, lambda path: matches_of(path, reading)))
+        origins = {span: path for path, (span, _) in found}
+        spans = own_spans([matched for _, matched in found], reading)
         for note in notes_of(reading):
             tell(note)
-        pieces = [piece for span in one_channel_each(origins) for piece in _pieces(span)]
+        pieces = [piece for span in one_channel_each(spans) for piece in _pieces(span)]
         pieces.sort(key=lambda piece: piece[0].start + piece[1] * NANO / piece[0].rate)
         for number, (span, first, last) in enumerate(pieces):
             progress(f"sent {number} of {len(pieces)} pieces")

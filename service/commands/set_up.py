@@ -2,38 +2,92 @@
 
 import json
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from service.console.named_files import events_in_all, expanded, files_in, spelling_in
+from service.console.preview import preview
 from service.logs import printable
-from stopewatch.errors import StopewatchError
+from stopewatch.errors import SiteError, StopewatchError
 from stopewatch.geostatistics.prior import FEWEST, Geology, study
 from stopewatch.mine.sensors import read_sensors
 from stopewatch.mine.site import Site, load_site, memory_needed
 from stopewatch.mine.station_terms import write_terms
+from stopewatch.readers.rules import Rules, checked
+from stopewatch.settings.files import FileSettings, GeographicSettings
 from stopewatch.settings.template import site_text
+
+# Until there is a site file, a message must name an option of `init` in place of a key.
+_OPTIONS = (
+    (r"files\.sensors\.columns\.(\w+)", r"--column \1=HEADING"),
+    (r"in files\.sensors\.columns", "with --column ROLE=HEADING"),
+    (r"files\.sensors\.columns", "--column"),
+    (r"files\.(?:sensors\.)?(unit|sheet|decimal|encoding)", r"--\1"),
+    (r"add \[geographic\] to the site file", "give --crs, or --latitude and --longitude"),
+    (r"grid\.spacing or ensemble\.spacing, or make the grid smaller", "--spacing"),
+)
+_SAME_PLACE = 1e-5  # of the array's size
 
 
 def init(args: Namespace) -> int:
+    try:
+        site = _write_site(args)
+    except SiteError as error:
+        message = str(error)
+        for key, option in _OPTIONS:
+            message = re.sub(key, option, message)
+        raise SiteError(message) from None
+    _say(f"Wrote {args.out}.", *_summary(site), *_warnings(site))
+    return 0
+
+
+def _sections(args: Namespace) -> dict[str, dict[str, Any]]:
+    """The keys of the site file that the options give."""
+    if wrong := [text for text in args.column if not re.fullmatch(r"(id|[xyz])=.+", text)]:
+        raise StopewatchError(f"--column: {wrong[0]!r} must be id, x, y or z, then = and a heading")
+    earth = {key: getattr(args, key) for key in GeographicSettings.model_fields}
+    if args.latitude is not None and not args.crs:
+        earth |= {"point": args.point or [0.0, 0.0], "rotation": args.rotation or 0.0}
+    sections: dict[str, dict[str, Any]] = {
+        "files": spelling_in(args).model_dump(exclude={"sheet"}),
+        "files.sensors": {
+            "unit": args.unit,
+            "sheet": args.sheet,
+            "subtract_depth": args.subtract_depth or None,
+        },
+        "files.sensors.columns": dict(text.split("=", 1) for text in args.column),
+        "geographic": earth,
+    }
+    return {
+        title: {key: value for key, value in keys.items() if value is not None}
+        for title, keys in sections.items()
+    }
+
+
+def _write_site(args: Namespace) -> Site:
     if args.out.exists():
         raise StopewatchError(f"{args.out} exists; name another with --out")
-    places, home = read_sensors(args.sensors, z=args.z)[1], args.out.parent.resolve()
+    sections, home = _sections(args), args.out.parent.resolve()
+    of_sensors = sections["files.sensors"] | {"columns": sections["files.sensors.columns"]}
+    files = checked(FileSettings, sections["files"] | {"sensors": of_sensors}, "the options")
+    earth = checked(GeographicSettings, keys, "the options") if (keys := sections["geographic"]) else None
+    places = read_sensors(args.sensors, files=files, z=args.z, geographic=earth)[1]
     name = (home.name or "mine") if args.out.stem == "site" else args.out.stem
     sensors = Path(os.path.relpath(args.sensors.resolve(), home)).as_posix()
     speeds = args.vp, args.vs or args.vp / 1.73
-    text = site_text(args.out.name, name, sensors, places, speeds, args.z, args.spacing)
+    text = site_text(args.out.name, name, sensors, places, speeds, args.z, args.spacing, sections)
     home.mkdir(parents=True, exist_ok=True)
     args.out.write_text(text, encoding="utf-8")
     try:
-        site = load_site(args.out)
+        return load_site(args.out)
     except StopewatchError:
         args.out.unlink()
         raise
-    _say(f"Wrote {args.out}.", *_summary(site), *_warnings(site))
-    return 0
 
 
 def check(args: Namespace) -> int:
@@ -42,6 +96,9 @@ def check(args: Namespace) -> int:
     site = load_site(args.site)
     geology = study(site)
     _say(*_summary(site), *_rock(site, geology), *_warnings(site))
+    speeds = {phase: float(np.median(field)) for phase, field in zip("PS", site.velocity, strict=True)}
+    for path in files_in(args.files) if args.files else []:
+        _say("", *preview(path, Rules.of(site).spelled(spelling_in(args)), speeds))
     if args.plot:
         from stopewatch.figures.site import plot_site
 
@@ -56,7 +113,9 @@ def _say(*lines: str) -> None:
 
 def _summary(site: Site) -> Iterator[str]:
     layout, grid, members = site.layout, site.layout.grid, site.settings.ensemble.members
-    spans = " by ".join(f"{side:.0f}" for side in np.ptp(layout.sensors, axis=0))
+    spans = " by ".join(
+        f"{side:.0f}" if side >= 10 else f"{side:.2g}" for side in np.ptp(layout.sensors, axis=0)
+    )
     yield f"sensors   {len(layout.sensors)}, over {spans} m"
     yield (
         f"grid      {' by '.join(map(str, grid.shape))} nodes, {grid.spacing:g} m apart, from "
@@ -92,26 +151,25 @@ def _rock(site: Site, geology: Geology) -> Iterator[str]:
 
 def _warnings(site: Site) -> Iterator[str]:
     layout, grid = site.layout, site.layout.grid
+    yield from (f"warning   {site.settings.sensors}: {note}" for note in site.remarks.notes)
     sides = np.linalg.svd(layout.sensors - layout.sensors.mean(axis=0), compute_uv=False)
     if len(sides) < 3 or sides[2] < 0.05 * sides[0]:
         yield "warning   the sensors lie nearly in one plane, so locations across it will be poor"
-    if sides[0] / np.sqrt(len(layout.sensors)) < 5:
+    if sides[0] / np.sqrt(len(layout.sensors)) < 5 and not site.settings.files.sensors.unit:
         yield "warning   the array is very small; its coordinates must be in metres"
     gaps = np.linalg.norm(layout.sensors[:, None] - layout.sensors, axis=-1)
-    for first, second in np.argwhere(np.triu(gaps < 0.01, 1))[:10]:
+    for first, second in np.argwhere(np.triu(gaps <= _SAME_PLACE * gaps.max(), 1))[:10]:
         yield f"warning   {layout.sensor_ids[first]} and {layout.sensor_ids[second]} are in one place"
     for sensor in np.flatnonzero(site.domains.mined[*grid.nearest(layout.sensors).T]):
         yield f"warning   the node nearest to the sensor {layout.sensor_ids[sensor]} is in a void or fill"
 
 
 def calibrate(args: Namespace) -> int:
-    from service.console.named_files import events_in, expanded, spelling_in
-    from stopewatch.readers.rules import Rules
     from stopewatch.tomography import calibration
 
     site = load_site(args.site)
     rules = Rules.of(site).spelled(spelling_in(args))
-    events = [event for path in expanded(args.files) for event in events_in(path, rules)]
+    events = list(events_in_all(expanded(args.files), rules))
     found = calibration.calibrate(site, events)
     _say(f"{found.blasts} blasts with {found.picks} picks, of which {found.outliers} are outliers.")
     if found.unknown_sensors:

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from service.logs import printable
 from stopewatch.errors import StopewatchError, cause_of
 from stopewatch.events import Event, Time
-from stopewatch.files.text import FileError
+from stopewatch.files.text import naming
 from stopewatch.readers.picks import read_events
 from stopewatch.readers.rules import Reading, Rules
 from stopewatch.settings.files import Spelling
@@ -23,7 +23,7 @@ _LITTER = ("thumbs.db", "desktop.ini")
 
 def spelling_in(args: Namespace) -> Spelling:
     try:
-        return Spelling(**{key: getattr(args, key) for key in Spelling.model_fields})
+        return Spelling(**{key: getattr(args, key, None) for key in Spelling.model_fields})
     except ValidationError as error:
         first = error.errors()[0]
         raise StopewatchError(f"--{str(first['loc'][0]).replace('_', '-')}: {cause_of(first)}") from None
@@ -56,17 +56,6 @@ def files_in(paths: list[Path]) -> list[Path]:
     return found
 
 
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Puts a file's name into the errors of reading it."""
-    try:
-        yield
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror}") from None
-    except FileError as error:
-        raise type(error)(f"{path}: {error}") from None
-
-
 def check_output(flag: str, path: Path, inputs: list[Path]) -> None:
     if not path.parent.is_dir():
         raise StopewatchError(f"--{flag}: there is no folder {path.parent}")
@@ -74,15 +63,32 @@ def check_output(flag: str, path: Path, inputs: list[Path]) -> None:
         raise StopewatchError(f"--{flag}: {path} is one of the inputs, and would be overwritten")
 
 
-def events_in(path: Path, rules: Rules) -> Iterator[Event]:
-    """A file's events. What was left out of them is told at the end."""
-    reading, count = Reading(rules), 0
+@dataclass
+class Earlier:
+    """What the files before this one gave."""
+
+    remarks: set[str] = field(default_factory=set)
+    arrivals: dict[str, int] = field(default_factory=dict)
+
+
+def events_in(path: Path, rules: Rules, earlier: Earlier | None = None) -> Iterator[Event]:
+    """A file's events. What was left out of them is told at the end, and what all files share only once."""
+    reading, count, earlier = Reading(rules), 0, earlier or Earlier()
+    reading.arrivals = earlier.arrivals
     with naming(path):
         for event in read_events(path.read_bytes(), reading):
             count += 1
             yield event
     for note in reading.notes() + ["it holds no events"] * (not count):
-        tell(f"{path}: {note}")
+        if note not in earlier.remarks:
+            tell(f"{path}: {note}")
+    earlier.remarks.update(reading.remarks)
+
+
+def events_in_all(paths: Iterable[Path], rules: Rules) -> Iterator[Event]:
+    earlier = Earlier()
+    for path in paths:
+        yield from events_in(path, rules, earlier)
 
 
 def tell(message: str) -> None:

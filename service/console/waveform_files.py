@@ -9,38 +9,40 @@ from typing import TypeVar
 
 import numpy as np
 
-from service.console.named_files import files_in, naming, progress, spelling_in, tell
+from service.console.named_files import files_in, progress, spelling_in, tell
 from stopewatch.errors import StopewatchError
-from stopewatch.files.columns import AXES, read_table
-from stopewatch.files.times import Times
+from stopewatch.files.columns import has_places, read_table
+from stopewatch.files.text import naming
+from stopewatch.files.times import Times, zone_in
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
 from stopewatch.readers.rules import Reading, Rules
-from stopewatch.readers.waveforms import NotWaveforms, notes_of, spans_in
+from stopewatch.readers.waveforms import Matched, NotWaveforms, matches_in, notes_of, own_spans
 from stopewatch.threads import cores
-from stopewatch.waveforms.archive import Archive, Span, too_slow
+from stopewatch.waveforms.archive import Archive, too_slow
 
 _Value = TypeVar("_Value")
 _Item = TypeVar("_Item")
 
 
-def spans_of(path: Path, reading: Reading) -> list[Span]:
+def matches_of(path: Path, reading: Reading) -> list[Matched]:
     with naming(path):
-        return spans_in(path, reading)
+        return matches_in(path, reading)
 
 
 def open_archive(args: Namespace, site: Site, lowest_rate: float, remedy: str) -> Archive:
     """Every header is read first, so that a bad file is found before the long work."""
-    reading, spans = Reading(Rules.of(site).spelled(spelling_in(args))), []
+    reading, found = Reading(Rules.of(site).spelled(spelling_in(args))), []
     paths = files_in(args.files)
     for number, path in enumerate(paths):
         progress(f"reading file {number + 1} of {len(paths)}")
         try:
-            spans += spans_of(path, reading)
+            found += matches_of(path, reading)
         except NotWaveforms as error:
             if path in args.files:
                 raise
             tell(f"left out: {error}")  # a folder may hold its station list too
+    spans = own_spans(found, reading)
     notes, archive = notes_of(reading), Archive(spans)
     if not spans:
         raise StopewatchError("; ".join(["the files hold no waveforms of the site's sensors", *notes]))
@@ -67,12 +69,16 @@ def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iter
 
 def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array]:
     """Seconds since 1970 and mine coordinates, from a CSV with time, x, y and z, less rejected rows."""
-    table = read_table(path)
-    places = np.column_stack([table.numbers(table.need(names)) for names in AXES])
-    texts, status = table.texts(table.need(("time",))), table.find(("status",))
-    kept = np.isfinite(places).all(axis=1)
-    if status is not None:
-        kept &= np.array(table.texts(status)) != "rejected"
-    reader = Times(rules.files, texts)
-    times = [reader.read(texts[row], f"{path}, row {row + 2}").timestamp() for row in np.flatnonzero(kept)]
-    return np.array(times), places[kept]
+    with naming(path):
+        table = read_table(path, has_places, "time, x, y and z", rules.files)
+        places, column = table.places(rules.z, blanks=True), table.need(("time",))
+        kept = np.isfinite(places).all(axis=1)
+        if (status := table.find(("status",))) is not None:
+            kept &= np.char.lower(table.sheet.cells(status)) != "rejected"
+        heading, texts = table.headings[column], table.sheet.cells(column)
+        reader, zone = Times(rules.files, texts, heading.date_order), zone_in(heading)
+        times = [
+            reader.read(texts[row], f"row {row + 2}", zone=zone, unit=heading.unit)
+            for row in np.flatnonzero(kept)
+        ]
+    return np.array([time.timestamp() for time in times]), places[kept]

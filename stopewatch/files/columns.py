@@ -1,156 +1,135 @@
-"""Tables of numbers under named columns: CSV as spreadsheets save it, and GSLIB."""
+"""Whole columns of a sheet as arrays: for block models, logs, station terms and catalogues."""
 
-import codecs
-import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from stopewatch.errors import SiteError
+from stopewatch.files import sheets
+from stopewatch.files.axes import axis_of, metres_in
+from stopewatch.files.headings import LENGTHS, Heading, heading_of
+from stopewatch.files.numbers import Numbers
+from stopewatch.files.text import FileError, characters, decode, of_site, unzipped
 from stopewatch.grid import Array
+from stopewatch.settings.files import Spelling
 
-AXES = (
-    ("x", "xc", "xcentre", "xcenter", "centroidx", "xlocation", "east", "easting"),
-    ("y", "yc", "ycentre", "ycenter", "centroidy", "ylocation", "north", "northing"),
-    ("z", "zc", "zcentre", "zcenter", "centroidz", "zlocation", "elev", "elevation", "rl"),
-)
-_BLANKS = ("", "-", "na", "n/a", "#n/a", "null", "none")
-_TITLE_LINES = 50
-_UNIT = re.compile(r"(.+?)(?:\s*[(\[](.*)[)\]]|[\s_]+(k?m|ft|[uµμ]s[/_]\w+|(?:k?m|ft)[/_]s))", re.IGNORECASE)
+_WESTERN = "cp1252"  # the names in these files are only labels, so a wrong guess misplaces nothing
+_TELLING_ROWS = 1000  # that are searched for a sign of the decimal mark
+_SECOND_MEANINGS = re.compile(r"e|n|alt|height|depth")  # a modulus, a count, alteration, a block's, a hole's
 
 
 def read_any_text(path: Path) -> str:
-    """Text in UTF-8, UTF-16 or, failing those, a Western code page."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise SiteError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
-def split_heading(heading: str) -> tuple[str, str]:
-    """A column's name in plain lower case, and its unit if it states one, as in "Vp (km/s)"."""
-    match = _UNIT.fullmatch(heading.strip())
-    name, unit = (match[1], match[2] or match[3] or "") if match else (heading, "")
-    return re.sub(r"[\W_]", "", name.lower()), unit.strip().lower().replace("_", "/")
+    """With its line ends as they are, since a data folder holds the checksum of each log's text."""
+    with of_site(path):
+        return characters(path.read_bytes(), _WESTERN)
 
 
 @dataclass(frozen=True)
 class Table:
-    path: Path
-    headings: list[str]
-    delimiter: str | None  # None for blanks
-    rows: list[str]
+    """Its methods raise `FileError`: use it within `of_site`."""
+
+    sheet: sheets.Sheet
+    decimal: str | None
+
+    @cached_property
+    def headings(self) -> list[Heading]:
+        return [heading_of(cell) for cell in self.sheet.header]
+
+    @cached_property
+    def _numbers(self) -> Numbers:
+        cells = (cell for _, row in self.sheet.rows[:_TELLING_ROWS] for cell in row)
+        return Numbers(cells, self.sheet.delimiter, self.decimal)
+
+    def _one(self, found: list[int], role: str) -> int | None:
+        if len(found) > 1:
+            both = " and ".join(repr(self.sheet.header[column]) for column in found)
+            raise FileError(f"the columns {both} could each be {role}; rename one")
+        return found[0] if found else None
+
+    def _needed(self, column: int | None, role: str) -> int:
+        if column is None:
+            raise FileError(f"it has no column {role}; it has {', '.join(self.sheet.header)}")
+        return column
 
     def find(self, names: Sequence[str]) -> int | None:
         """The column that has one of these names."""
-        found = [n for n, heading in enumerate(self.headings) if split_heading(heading)[0] in names]
-        if len(found) > 1:
-            both = " and ".join(repr(self.headings[n]) for n in found)
-            raise SiteError(f"{self.path}: the columns {both} could each be {names[0]}; rename one")
-        return found[0] if found else None
+        return self._one([n for n, heading in enumerate(self.headings) if heading.name in names], names[0])
 
     def need(self, names: Sequence[str]) -> int:
-        if (column := self.find(names)) is None:
-            raise SiteError(f"{self.path} has no column {names[0]}; it has {', '.join(self.headings)}")
-        return column
+        return self._needed(self.find(names), names[0])
 
-    def unit(self, column: int) -> str:
-        return split_heading(self.headings[column])[1]
-
-    def texts(self, column: int) -> list[str]:
-        cells = (
-            csv.reader(self.rows, delimiter=self.delimiter) if self.delimiter else map(str.split, self.rows)
-        )
-        return [row[column].strip() if column < len(row) else "" for row in cells]
+    def where(self, column: int, value: str) -> "Table":
+        """The rows that have this value."""
+        rows = [row for row in self.sheet.rows if row[1][column] == value]
+        return replace(self, sheet=sheets.Sheet(self.sheet.header, rows, self.sheet.delimiter))
 
     def numbers(self, column: int) -> Array:
         """NaN where a cell is blank."""
-        with suppress(ValueError):  # the quick way, for a clean column
-            return np.loadtxt(
-                self.rows, delimiter=self.delimiter, usecols=column, quotechar='"', comments=None, ndmin=1
-            )
-        cells, where = self.texts(column), f"{self.path}, column {self.headings[column]}"
-        commas = [cell for cell in cells if "," in cell]
-        if commas and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-            raise SiteError(
-                f"{where}: the comma in {commas[0]!r} could mark decimals or thousands; use a point"
-            )
-        values = np.full(len(cells), np.nan)
-        for row, cell in enumerate(cells):
-            try:
-                values[row] = np.nan if cell.lower() in _BLANKS else float(cell.replace(",", "."))
-            except ValueError:
-                raise SiteError(f"{where}: {cell[:40]!r} is not a number") from None
-        return values
+        if self.sheet.plain_lines and self.sheet.delimiter != ";" and self.decimal != "comma":
+            with suppress(ValueError):
+                delimiter = self.sheet.delimiter.strip(" ") or None
+                return np.loadtxt(self.sheet.plain_lines, delimiter=delimiter, usecols=column, comments=None)
+        return np.array(
+            [
+                np.nan
+                if sheets.is_blank(cells[column])
+                else self._numbers.read(cells[column], self.sheet.where(line, column))
+                for line, cells in self.sheet.rows
+            ]
+        )
 
     def filled(self, column: int) -> Array:
         values = self.numbers(column)
         if not np.all(sound := np.isfinite(values)):
-            row = self.rows[int(np.argmin(sound))][:80]
-            raise SiteError(f"{self.path}: {self.headings[column]} has no value in the row {row!r}")
+            line = self.sheet.rows[int(np.argmin(sound))][0]
+            raise FileError(f"{self.sheet.where(line, column)}: it has no value")
         return values
 
+    def measured(self, column: int, units: Mapping[str, float], harmless: str = "") -> Array:
+        return self.filled(column) * (self.headings[column].scale(units, harmless) or 1)
+
     def metres(self, column: int, unit: str | None = None) -> Array:
-        return self.filled(column) * in_metres(unit or self.unit(column) or "m", self.path)
+        return self.filled(column) * (LENGTHS[unit] if unit else metres_in(self.headings[column]) or 1)
 
-    def places(self) -> Array:
-        return np.column_stack([self.metres(self.need(names)) for names in AXES])
+    def axis(self, letter: str) -> int | None:
+        found = [n for n, each in enumerate(map(axis_of, self.headings)) if each and each.letter == letter]
+        surer = [n for n in found if not _SECOND_MEANINGS.fullmatch(self.headings[n].name)]
+        return self._one(surer or found, letter)
 
-
-def in_metres(unit: str, path: Path) -> float:
-    for pattern, metres in (("m|met(er|re)s?", 1.0), ("f|ft|feet|foot", 0.3048), ("km", 1000.0)):
-        if re.fullmatch(pattern, unit.strip().lower()):
-            return metres
-    raise SiteError(f"{path}: {unit!r} is not a known unit of length (m, ft or km)")
-
-
-def read_table(path: Path) -> Table:
-    lines = read_any_text(path).splitlines()
-    table = _as_gslib(path, lines) or _as_csv(path, [line for line in lines if line.strip(' \t,;"')])
-    if not table.rows:
-        raise SiteError(f"{path} has no rows")
-    if table.delimiter == ",":  # a decimal comma would shift every later cell, unseen
-        for row in table.rows:
-            if '"' not in row and row.rstrip(", ").count(",") >= len(table.headings):
-                raise SiteError(f"{path}: the row {row[:80]!r} has more cells than the header")
-    return table
+    def places(self, z: str, *, blanks: bool = False) -> Array:
+        """Mine coordinates, for a grid whose z grows that way."""
+        columns = [self._needed(self.axis(letter), letter) for letter in "xyz"]
+        scales = [metres_in(self.headings[column]) for column in columns]
+        if None in scales and set(scales) - {None, 1.0}:
+            raise FileError("only some of its coordinates state their unit; give each heading one")
+        signs = [axis.sign(z) for column in columns if (axis := axis_of(self.headings[column]))]
+        values = np.column_stack([(self.numbers if blanks else self.filled)(column) for column in columns])
+        return values * signs * [scale or 1 for scale in scales] + 0.0
 
 
-def _as_gslib(path: Path, lines: list[str]) -> Table | None:
-    """A title, the count of columns, a line to name each, and then the rows."""
-    if len(lines) < 3 or not (count := re.fullmatch(r"\s*(\d{1,3})(\s+[\d.eE+-]+)*\s*", lines[1])):
-        return None
-    end = 2 + int(count[1])
-    if end == 2 or not all(re.match(r"\s*[^\W\d]", line) for line in lines[2:end]):
-        return None
-    return Table(path, [line.strip() for line in lines[2:end]], None, [*filter(str.strip, lines[end:])])
+def has_places(header: list[str]) -> bool:
+    return {axis.letter for cell in header if (axis := axis_of(heading_of(cell)))} == set("xyz")
 
 
-def _as_csv(path: Path, lines: list[str]) -> Table:
-    """The header is the last line of words above the first line that holds a number."""
-    try:
-        for number, line in enumerate(lines[:_TITLE_LINES]):
-            delimiter = next((mark for mark in "\t;," if mark in line), None)
-            names, below = (
-                next(csv.reader([text], delimiter=delimiter)) if delimiter else text.split()
-                for text in (line, "".join(lines[number + 1 : number + 2]) or " ")
-            )
-            worded = sum(bool(name.strip()) for name in names) > 1 and not any(map(_is_number, names))
-            if worded and any(map(_is_number, below)):
-                return Table(path, [name.strip() for name in names], delimiter, lines[number + 1 :])
-    except csv.Error:
-        pass
-    raise SiteError(f"{path} is neither a GSLIB file nor a table with a header above rows of numbers")
+def has_any(*names: str) -> sheets.IsHeader:
+    return lambda header: len(header) > 1 and any(heading_of(cell).name in names for cell in header)
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"\s*[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*", cell))
+def read_table(
+    path: Path, is_header: Callable[[list[str]], bool], needs: str, spelling: Spelling | None = None
+) -> Table:
+    """`needs` says in words which columns make a header."""
+    data, spelling = unzipped(path.read_bytes()), spelling or Spelling()
+    if sheets.is_workbook(data):
+        sheet = sheets.workbook_sheet(data, is_header, None, "each in a file of its own")
+    else:
+        sheet = sheets.text_sheet(decode(data, spelling.encoding or _WESTERN), is_header, numeric=True)
+    if sheet is None:
+        raise FileError(f"it is no table or GSLIB file with the columns {needs}, above rows of numbers")
+    if not (sheet.plain_lines or sheet.rows):
+        raise FileError("it has no rows")
+    return Table(sheet, spelling.decimal)

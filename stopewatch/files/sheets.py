@@ -1,76 +1,65 @@
-"""A table in delimited text or an xlsx workbook, found by its header and read as text cells."""
+"""A table in delimited text, GSLIB or an xlsx workbook, found by its header and read as text cells."""
 
 import csv
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date, time, timedelta
+from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
+from stopewatch.files.headings import heading_of
 from stopewatch.files.numbers import Exact, Numbers
-from stopewatch.files.text import FileError, TooLarge, shown
+from stopewatch.files.text import FileError, TooLarge, listed, shown
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 IsHeader = Callable[[list[str]], bool]
 _ABOVE = 100  # lines that may come before the header
 _WIDEST = 300  # columns
-_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-_UNITS = {
-    "m": "m metre metres meter meters masl",
-    "km": "km kilometre kilometres kilometer kilometers",
-    "cm": "cm",
-    "mm": "mm",
-    "ft": "ft feet foot",
-    "s": "s sec secs second seconds",
-    "ms": "ms msec millisecond milliseconds",
-    "us": "us \u03bcs usec microsecond microseconds",
-    "utc": "utc gmt",
-    "j": "j joule joules",
-    "kj": "kj",
-    "deg": "deg degree degrees",
-}
-_UNIT_OF = {word: unit for unit, spellings in _UNITS.items() for word in spellings.split()}
+_LONG = 5000  # lines, from which a table is worth reading without cutting it into cells
+_BLANKS = {"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none"}
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def words(heading: str) -> tuple[list[str], str | None]:
-    """A heading's words in lower case, and the unit or other remark that it gives in brackets."""
-    heading = unicodedata.normalize("NFKC", heading[:200])
-    remarks = [remark.strip().lower() for remark in _BRACKETS.findall(heading)]
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", _BRACKETS.sub(" ", heading))
-    unit = next((_UNIT_OF[word] for word in " ".join(remarks).split() if word in _UNIT_OF), None)
-    if any(re.search(r"(utc|gmt)\s*[+-]", remark) for remark in remarks):
-        unit = None
-    return re.findall(r"[^\W_]+", spaced.lower()), unit or next(filter(None, remarks), None)
+def is_blank(cell: str) -> bool:
+    return cell.lower() in _BLANKS
 
 
-def unit_named(word: str) -> str | None:
-    return _UNIT_OF.get(word)
-
-
-@dataclass(frozen=True)
 class Sheet:
-    header: list[str]
-    rows: list[Row]  # each as wide as the header
-    delimiter: str  # empty for a workbook
+    def __init__(self, header: list[str], rows: Iterable[Row], delimiter: str, title: str = "") -> None:
+        self.header, self._rows = header, rows
+        self.delimiter = delimiter  # empty for a workbook
+        self.title = title  # all that stands above the header
+        self.plain_lines: list[str] = []  # of a long table in which each line is a row and no cell is quoted
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """Each as wide as the header."""
+        rows = list(self._rows)
+        return rows[:-1] if rows and any(map(_TOTAL.fullmatch, rows[-1][1])) else rows
 
     def where(self, line: int, column: int | None = None) -> str:
         place = f"{'line' if self.delimiter else 'row'} {line}"
         return place if column is None else f"{place}, {self.header[column][:60]}"
 
     def cells(self, column: int) -> list[str]:
+        if self.plain_lines:
+            delimiter = self.delimiter.strip(" ") or None
+            return [line.split(delimiter)[column].strip() for line in self.plain_lines]
         return [cells[column] for _, cells in self.rows]
 
     def numbers(self, columns: Iterable[int], decimal: str | None) -> Numbers:
         return Numbers((cell for column in columns for cell in self.cells(column)), self.delimiter, decimal)
 
-    def named(self, chosen: Mapping[Any, str]) -> dict[str, list[int]]:
-        """The columns that the site file names for each role."""
-        found = {role: columns_named(self.header, name) for role, name in chosen.items()}
-        return {role: columns for role, columns in found.items() if columns}
+    def unused(self, used: Iterable[int]) -> list[str]:
+        """A note of the other columns that have a heading and hold something."""
+        others = sorted(set(range(len(self.header))) - set(used))
+        names = dict.fromkeys(self.header[n] for n in others if self.header[n] and any(self.cells(n)))
+        return [f"columns that are not used: {listed(names, 30)}"] * bool(names)
 
     def only(self, role: str, columns: list[int], option: str) -> int:
         """The one column for a role. Columns that are empty, or that agree throughout, are no rivals."""
@@ -84,9 +73,8 @@ class Sheet:
 
 def columns_named(header: list[str], name: str) -> list[int]:
     exact = [place for place, heading in enumerate(header) if heading.casefold() == name.strip().casefold()]
-    return exact or [
-        place for place, heading in enumerate(header) if words(heading)[0] == words(name)[0] != []
-    ]
+    words = heading_of(name).words
+    return exact or [place for place, cell in enumerate(header) if words and heading_of(cell).words == words]
 
 
 def is_workbook(data: bytes) -> bool:
@@ -95,16 +83,50 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def text_sheet(text: str, is_header: IsHeader, limit: int | None = None) -> Sheet | None:
-    """The table below the first line that passes as a header, if there is one."""
-    for start, line in enumerate(text.split("\n", _ABOVE)[:_ABOVE]):
-        for delimiter in ",;\t| " if len(line) < 20_000 and '{"' not in line else "":
-            header = next(_split(line.lstrip("#"), delimiter, start))[1][:_WIDEST]
-            if is_header(header):
-                _check_size(text.count("\n") * len(header), limit)
-                body = "".join(text.split("\n", start + 1)[start + 1 :])
-                return _tidy(header, _split(body, delimiter, start + 1), delimiter)
+def text_sheet(
+    text: str, is_header: IsHeader, limit: int | None = None, *, numeric: bool = False
+) -> Sheet | None:
+    """The table below the first line that passes as a header, and with `numeric` has numbers below it."""
+    lines = text.split("\n", _ABOVE)[:_ABOVE]
+    for start, header, delimiter in _headers(lines):
+        if not is_header(header) or (numeric and not _has_numbers(lines[start + 1 :], delimiter)):
+            continue
+        _check_size(text.count("\n") * len(header), limit)
+        body = "".join(text.split("\n", start + 1)[start + 1 :])
+        sheet = _tidy(header, _split(body, delimiter, start + 1), delimiter, "\n".join(lines[:start]))
+        if numeric and sheet.header == header:
+            sheet.plain_lines = _plain_lines(body, header, delimiter)
+        return sheet
     return None
+
+
+def _headers(lines: list[str]) -> Iterator[tuple[int, list[str], str]]:
+    """Every way to read a header: the line that ends it, its cells and the delimiter."""
+    if len(lines) > 2 and (count := re.fullmatch(r"\s*([1-9]\d?)(\s+[\d.eE+-]+)*\s*", lines[1])):
+        names = [line.strip() for line in lines[2 : 2 + int(count[1])]]  # GSLIB gives a line to each
+        if all(name[:1].isalpha() for name in names):
+            yield 1 + len(names), names, " "
+    for start, line in enumerate(lines):
+        if len(line) < 20_000 and '{"' not in line:
+            for delimiter in ",;\t|":
+                yield start, next(_split(line.lstrip("#"), delimiter, start))[1][:_WIDEST], delimiter
+            yield start, re.findall(r"\S+(?: ?[(\[][^()\[\]]*[)\]])?", line.lstrip("#"))[:_WIDEST], " "
+
+
+def _has_numbers(lines: list[str], delimiter: str) -> bool:
+    rows = (line.split(delimiter.strip(" ") or None) for line in lines if line.strip(' \t,;"'))
+    cells = ([cell.strip(' "') for cell in row] for row in rows if not row[0].startswith("#"))
+    first = next((row for row in cells if not _is_units(row)), [])
+    return any(map(_NUMBER.fullmatch, first))
+
+
+def _plain_lines(body: str, header: list[str], delimiter: str) -> list[str]:
+    if body.count("\n") < _LONG or '"' in body or "#" in body or _TOTAL.search(body[-1000:]):
+        return []
+    lines, width = body.rstrip().split("\n"), len(header)
+    counts = {len(line.split()) if delimiter == " " else line.count(delimiter) + 1 for line in lines}
+    repeated = f"\n{header[0]}{delimiter}" in body or f"\n{delimiter * (width - 1)}\n" in f"\n{body}\n"
+    return lines if counts == {width} and not repeated else []
 
 
 def _check_size(cells: int, limit: int | None) -> None:
@@ -137,28 +159,44 @@ def _trimmed(cell: str) -> str:
     return cell[2:-1] if guarded else cell
 
 
-def _tidy(header: list[str], rows: Iterable[Row], delimiter: str) -> Sheet:
+def _is_units(cells: list[str]) -> bool:
+    """A row of units has no number, and at least one unit, zone or form of date that is known."""
+    stated = [heading_of(f"({cell.strip('()[]')})") for cell in cells if cell not in ("", "-")]
+    known = [each for each in stated if (each.unit or each.zone or each.date_order) and not each.remarks]
+    dated = any(each not in known and re.search(r"\d", each.text) for each in stated)
+    return not dated and 2 * len(known) >= len(stated) > 0
+
+
+def _tidy(header: list[str], rows: Iterable[Row], delimiter: str, title: str) -> Sheet:
     while not header[-1]:
         header = header[:-1]
-    sheet, width, title = Sheet(list(header), [], delimiter), len(header), [cell.lower() for cell in header]
-    for line, cells in rows:
-        filled = [cell for cell in cells if cell]
-        if not filled or (filled[0].startswith("#") and (len(filled) == 1 or filled[0][1:2] in ("", " "))):
-            continue
-        if [cell.lower() for cell in cells[:width]] == title:
-            continue
-        units = [cell.lower().strip("()[]") for cell in cells[:width]]
-        if not sheet.rows and all(unit in _UNIT_OF or unit in ("", "-") for unit in units) and any(units):
-            for column, unit in enumerate(units):
-                sheet.header[column] += f" ({unit})" * (unit in _UNIT_OF)
-            continue
-        if (delimiter and any(cells[width:])) or (delimiter == " " and len(cells) < width):
-            hint = "; a decimal comma needs quotes here" if delimiter == "," else ""
-            raise FileError(f"{sheet.where(line)}: the cells do not match the header's columns{hint}")
-        sheet.rows.append((line, cells[:width] + [""] * (width - len(cells))))
-    if sheet.rows and any(re.fullmatch(r"(grand )?totals?:?", cell.lower()) for cell in sheet.rows[-1][1]):
-        sheet.rows.pop()
-    return sheet
+    filled = (row for row in rows if not _is_comment(row[1], header))
+    first, stated = list(islice(filled, 1)), list(header)
+    if first and _is_units(units := first[0][1][: len(header)]):
+        first = []
+        for column, unit in enumerate(units):
+            stated[column] += f" ({unit.strip('()[]')})" * (unit not in ("", "-"))
+    return Sheet(
+        stated, (_fitted(row, len(header), delimiter) for row in chain(first, filled)), delimiter, title
+    )
+
+
+def _is_comment(cells: list[str], header: list[str]) -> bool:
+    """An empty row, a remark, or the header again."""
+    filled = [cell for cell in cells if cell]
+    if not filled or (filled[0].startswith("#") and (len(filled) == 1 or filled[0][1:2] in ("", " "))):
+        return True
+    return len(cells) >= len(header) and all(
+        a.lower() == b.lower() for a, b in zip(cells, header, strict=False)
+    )
+
+
+def _fitted(row: Row, width: int, delimiter: str) -> Row:
+    line, cells = row
+    if (delimiter and any(cells[width:])) or (delimiter == " " and len(cells) < width):
+        hint = "; a decimal comma needs quotes here" if delimiter == "," else ""
+        raise FileError(f"line {line}: the cells do not match the header's columns{hint}")
+    return line, cells[:width] + [""] * (width - len(cells))
 
 
 def workbook_sheet(
@@ -174,7 +212,8 @@ def workbook_sheet(
     for title, rows in pages.items():
         if (start := next((n for n, row in enumerate(rows[:_ABOVE]) if is_header(row[1])), None)) is not None:
             _check_size(len(rows) * len(rows[start][1]), limit)
-            found[title] = _tidy(rows[start][1], rows[start + 1 :], "")
+            above = "\n".join(" ".join(cells) for _, cells in rows[:start])
+            found[title] = _tidy(rows[start][1], rows[start + 1 :], "", above)
     if len(full := [title for title, sheet in found.items() if sheet.rows]) > 1:
         raise FileError(
             f"the sheets {' and '.join(map(shown, full[:5]))} each hold such a table; set {option}"

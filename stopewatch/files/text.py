@@ -5,10 +5,12 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
-from stopewatch.errors import StopewatchError
+from stopewatch.errors import SiteError, StopewatchError
 from stopewatch.settings.files import is_code_page
 
 _MARKS = (
@@ -18,6 +20,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNREAD = "\ufffd"
+# What a tag gets in place of its namespace: the standards' nothing, and ours and microquake's a prefix.
+_PREFIXES = (
+    (re.compile(r"$|.*(quakeml\.org/xmlns/(quakeml|bed)|fdsn\.org/xml/station|/ns/seiscomp3?-schema)"), ""),
+    (re.compile(r"urn:stopewatch:"), "sw_"),
+    (re.compile(r"(?i).*(micro|u)quake"), "mq_"),
+)
 
 
 class FileError(StopewatchError):
@@ -28,9 +36,36 @@ class TooLarge(FileError):
     """A file would take more memory than its reader may use."""
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Puts a file's name into the errors of reading it."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from None
+    except FileError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+@contextmanager
+def of_site(path: Path) -> Iterator[None]:
+    """`naming`, for a file that the site needs."""
+    try:
+        yield
+    except OSError as error:
+        raise SiteError(f"cannot read {path}: {error.strerror}") from None
+    except FileError as error:
+        raise SiteError(f"{path}{',' if str(error).startswith(('line ', 'row ')) else ':'} {error}") from None
+
+
 def shown(text: object) -> str:
     """A piece of a file, short enough for a message."""
     return repr(text if len(text := str(text)) <= 60 else text[:57] + "...")
+
+
+def listed(names: Iterable[object], most: int = 5) -> str:
+    names = list(names)
+    return ", ".join(map(shown, names[:most])) + ", ..." * (len(names) > most)
 
 
 def unzipped(data: bytes, limit: int | None = None) -> bytes:
@@ -45,25 +80,40 @@ def unzipped(data: bytes, limit: int | None = None) -> bytes:
     return data
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends. No code page is guessed: see `legible`."""
+def characters(data: bytes, encoding: str | None = None) -> str:
+    """`encoding` is for bytes that are no Unicode. No code page is guessed: see `legible`."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if wide := re.match(rb"([^\0]\0){4}|(\0[^\0]){4}", data):
         marked = marked or ("utf-16-le" if wide[1] else "utf-16-be")
     try:
-        text = data.decode(marked or "utf-8")
+        return data.decode(marked or "utf-8-sig")
     except UnicodeDecodeError:
         text = data.decode(marked or "utf-8", "replace")
         declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data[:200])
         for name in () if marked else filter(None, (encoding, declared and declared[1].decode())):
             if is_code_page(name):
                 text = data.decode(name, "replace")
+        return text
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """`characters`, with plain line ends, and less what editors put around a text."""
+    text = characters(data, encoding)
     if "\0" in text[:4096]:
         raise FileError("it is binary, and in no format that is read")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if fenced := re.match(r"\s*```\w*(?=\n)", text):
         text = text[fenced.end() :].rstrip().removesuffix("```")
     return text
+
+
+def read_text(path: Path) -> str:
+    """A file of settings, in which any character may matter."""
+    with of_site(path):
+        if _UNREAD in (text := decode(path.read_bytes())):
+            line = text.partition(_UNREAD)[0].count("\n") + 1
+            raise FileError(f"line {line}: it is not UTF-8; save it as UTF-8")
+        return text
 
 
 def legible(name: str, where: str) -> str:
@@ -76,22 +126,35 @@ def legible(name: str, where: str) -> str:
     return name
 
 
-def elements(text: str, root: str, wanted: str) -> Iterator[Element]:
-    """Each `wanted` element, with namespaces dropped from the tags. It is emptied once it has been used."""
+def _tag(name: str, home: str) -> str:
+    """`home` is the namespace of the document's root. A foreign tag keeps its own, and so matches none."""
+    space, _, tag = name.lstrip("{").rpartition("}")
+    prefix = next((prefix for pattern, prefix in _PREFIXES if pattern.match(space)), None)
+    return tag if space == home else name if prefix is None else prefix + tag
+
+
+def elements(text: str, roots: str, wanted: str) -> Iterator[Element]:
+    """Each outermost `wanted` element. Both arguments may list several tags, with spaces between.
+
+    An element leaves the tree once it has been given, so that a long document takes little memory.
+    """
     from defusedxml import DefusedXmlException
     from defusedxml.ElementTree import iterparse
 
-    first = True
+    home, tags, open_elements, kinds = "", dict[str, str](), list[Element](), wanted.split()
     try:
         for step, element in iterparse(io.StringIO(text.lstrip()), ("start", "end")):
             if step == "start":
-                element.tag = element.tag.rpartition("}")[2]
-                if first and element.tag != root:
-                    raise FileError(f"its XML is a {shown(element.tag)} document, and not {root}")
-                first = False
-            elif element.tag == wanted:
+                if not open_elements:
+                    home, _, root = element.tag.lstrip("{").rpartition("}")
+                    if root not in roots.split():
+                        expected = " or ".join(roots.split())
+                        raise FileError(f"its XML is a {shown(root)} document, and not {expected}")
+                element.tag = tags.get(element.tag) or tags.setdefault(element.tag, _tag(element.tag, home))
+                open_elements.append(element)
+            elif open_elements.pop().tag in kinds and not any(each.tag in kinds for each in open_elements):
                 yield element
-                element.clear()
+                open_elements[-1].remove(element)
     except ParseError as error:
         raise FileError(f"it is not well-formed XML: {error}") from None
     except DefusedXmlException:

@@ -5,8 +5,11 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
-from stopewatch.events import from_microseconds, to_microseconds
+from stopewatch.events import from_microseconds
+from stopewatch.files.headings import DURATIONS, Heading
 from stopewatch.files.text import FileError, shown
 from stopewatch.settings.files import Spelling, zone_named
 
@@ -15,8 +18,11 @@ _DATE = r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})|(\d{4
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d*)?))?|(\d\d)(\d\d)(\d\d(?:[.,]\d*)?)"
 _ZONE = r"(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? )??(?:{_DATE})(?:(?:t|,? |_)(?:{_CLOCK}) ?([ap]m)?)? ?{_ZONE}")
-_STEPS = (60_000_000, 1_000_000, 100_000, 10_000, 1000)  # microseconds
-_SLACK = 6  # microseconds: a workbook keeps a date to 15 digits
+# Words in a time's brackets that name no zone, or leave it to the site.
+_NO_ZONE = re.compile(
+    r"local|lt|mine|site|time|date|iso|8601|iso8601|rfc|3339|rfc3339|unix|epoch|posix|since|1970|24h?|h|"
+    r"hr?s?|hours?|min(ute)?s?|text|absolute|observed|measured|picked|manual|auto(matic)?|p|and|of|day"
+)
 
 
 def _parts(text: str) -> re.Match[str] | None:
@@ -35,22 +41,62 @@ def assembled(where: str, parts: Sequence[float], zone: tzinfo | None = UTC) -> 
         raise FileError(f"{where}: {spelled} is no year, month, day, hour, minute and second") from None
 
 
+def zone_in(heading: Heading) -> str | None:
+    """The zone that a heading states. Any remark that is not understood may be one."""
+    unknown = " ".join(word for word in heading.remarks if not _NO_ZONE.fullmatch(word))
+    return heading.zone or unknown.upper() or None
+
+
+@cache
+def _offsets_called(abbreviation: str, year: int) -> set[timedelta | None]:
+    zones = map(ZoneInfo, available_timezones())
+    seasons = (datetime(year, month, 15, tzinfo=zone) for zone in zones for month in (1, 7))
+    return {moment.utcoffset() for moment in seasons if moment.tzname() == abbreviation}
+
+
+@cache
+def _stated_zone(name: str) -> tzinfo | None:
+    """None for an abbreviation such as CST, which has several meanings, and is used loosely in summer."""
+    try:
+        return zone_named(name) if name in ("UTC", "Z") or not name.isalpha() else None
+    except ValueError:
+        return None
+
+
 class Times:
     """Reads the times of one file. `samples` are its dates, of which one may show whether days come first."""
 
-    def __init__(self, spelling: Spelling, samples: Iterable[str] = ()) -> None:
+    def __init__(self, spelling: Spelling, samples: Iterable[str] = (), order: str | None = None) -> None:
+        """`order` is that of dates, if the file itself states one."""
+        self.zones: dict[str, None] = {}  # in words, each way in which a time got its zone
         self._zone = zone_named(spelling.time_zone) if spelling.time_zone else None
         orders = set()
         for found in map(_parts, {sample[:10] for sample in samples}):
             if found and found[1] and (found[1] + found[2]).isdigit() and len(found[1]) < 3:
-                orders |= {order for order, n in (("dmy", 1), ("mdy", 2)) if int(found[n]) > 12}
-        self._stated = spelling.date_order
-        self._order = spelling.date_order or (orders.pop() if len(orders) == 1 else None)
+                orders |= {each for each, n in (("dmy", 1), ("mdy", 2)) if int(found[n]) > 12}
+        self._stated = order or spelling.date_order
+        self._order = self._stated or (orders.pop() if len(orders) == 1 else None)
 
-    def read(self, text: str, where: str, *, utc: bool = False, clock: Sequence[float] = ()) -> datetime:
-        """A date and time, or a date with `clock` as its hour, minute and seconds."""
-        if not clock and re.fullmatch(r"[1-7]\d{9}([.,]\d*)?", text):
-            return from_microseconds(round(Decimal(text.replace(",", ".")) * 1_000_000))
+    def read(
+        self,
+        text: str,
+        where: str,
+        *,
+        zone: str | None = None,
+        clock: Sequence[float] = (),
+        unit: str | None = None,
+    ) -> datetime:
+        """A date and time, or a date with `clock` as its hour, minute and seconds.
+
+        `zone` is what the file states elsewhere. `unit` is that of a plain count since 1970.
+        """
+        if not clock and re.fullmatch(r"[1-7]\d{9,18}([.,]\d*)?", text):
+            seconds = Decimal(text.replace(",", ".")) * Decimal(str(DURATIONS.get(unit or "", 1)))
+            if 1e9 <= seconds < 8e9:
+                if zone not in (None, "UTC", "Z", "+00:00"):
+                    raise FileError(f"{where}: a count since 1970 is in UTC, and the file says {shown(zone)}")
+                self.zones["UTC, as a count since 1970"] = None
+                return from_microseconds(round(seconds * 1_000_000))
         if not (found := _parts(text)):
             raise FileError(f"{where}: {shown(text)} {_diagnosis(text)}")
         hour, minute, second = found.group(7, 8, 9) if found[7] else found.group(10, 11, 12)
@@ -67,21 +113,32 @@ class Times:
             offset = timedelta(hours=int(found[16]), minutes=int(found[17] or 0))
             if offset > timedelta(hours=14) or not hour:
                 raise FileError(f"{where}: {shown(text)} has an offset that no time zone has")
+            self.zones["the offset that each time states"] = None
             return moment.replace(tzinfo=timezone(offset if found[15] == "+" else -offset))
-        return self.zoned(moment, where, utc=utc or bool(found[14]))
+        if found[14] and zone and (stated := _stated_zone(zone)) and stated.utcoffset(moment):
+            raise FileError(f"{where}: {shown(text)} says that it is UTC, and its file says {zone}")
+        return self.zoned(moment, where, zone="UTC" if found[14] else zone)
 
-    def zoned(self, moment: datetime, where: str, *, utc: bool = False) -> datetime:
-        if utc:
-            return moment.replace(tzinfo=UTC)
-        if self._zone is None:
+    def zoned(self, moment: datetime, where: str, *, zone: str | None = None) -> datetime:
+        """A zone that the file states counts for more than the site's."""
+        stated = _stated_zone(zone) if zone else None
+        if zone and not stated:
+            own = self._zone and self._zone.utcoffset(moment)
+            if own is None or own not in _offsets_called(zone, moment.year):
+                raise FileError(
+                    f"{where}: the file gives its times as {shown(zone)}, which is no offset from UTC; set "
+                    "files.time_zone to the zone that it abbreviates, or state an offset there, as UTC+8"
+                )
+        if (used := stated or self._zone) is None:
             raise FileError(
                 f'{where}: {moment} has no time zone; set files.time_zone, such as "UTC", "+08:00" or '
                 '"America/Toronto"'
             )
-        moment = moment.replace(tzinfo=self._zone)
+        self.zones[f"{used}, as the file states" if stated else f"{used}, from files.time_zone"] = None
+        moment = moment.replace(tzinfo=used)
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise FileError(
-                f"{where}: {moment:%Y-%m-%d %H:%M} comes twice or never in {self._zone}, as clocks change; "
+                f"{where}: {moment:%Y-%m-%d %H:%M} comes twice or never in {used}, as clocks change; "
                 "set files.time_zone to the offset that held, or put offsets in the file"
             )
         return moment.astimezone(UTC)
@@ -124,14 +181,3 @@ def _diagnosis(text: str) -> str:
     if re.fullmatch(_CLOCK, text):
         return "has no date, and no column gives one"
     return "is not a date and time, such as 2026-03-02T00:02:21.720294Z"
-
-
-def refuse_rounded(times: Sequence[datetime], sigma: float, whose: str) -> None:
-    """Refuse times that all fall on a step whose rounding error is above the picks' own."""
-    counts = [to_microseconds(time) + _SLACK for time in times]
-    step = next((step / 1e6 for step in _STEPS if all(count % step <= 2 * _SLACK for count in counts)), 0)
-    if step / 12**0.5 > sigma:
-        raise FileError(
-            f"{whose} times are all rounded to {step:g} s, too coarse for picks good to {sigma:g} s. "
-            "A spreadsheet does this when it saves; use the original file, or keep the times as text"
-        )

@@ -2,13 +2,16 @@
 
 import io
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from stopewatch.errors import SiteError
-from stopewatch.files.columns import Table, in_metres, read_any_text, read_table, split_heading
+from stopewatch.files.axes import way_of
+from stopewatch.files.columns import Table, has_any, has_places, read_any_text, read_table
+from stopewatch.files.headings import ANGLES, LENGTHS, SPEEDS, heading_of, unit_named
+from stopewatch.files.text import FileError, of_site
 from stopewatch.grid import Array
 from stopewatch.settings.site_file import LogSettings
 
@@ -16,9 +19,14 @@ _SLOWNESS = ("dt", "dtc", "dtco", "dtp", "dt4p", "ac", "sonic", "slowness")
 _VELOCITY = ("vp", "velp", "pvel", "velocity", "vel")
 _DEPTH = ("depth", "dept", "md", "at", "distance")
 _HOLE = ("hole", "holeid", "bhid", "dhid", "well", "borehole")
-_SPEEDS = {"m/s": 1.0, "km/s": 1000.0, "ft/s": 0.3048}
 _SLOWNESSES = {"us/m": 1e6, "us/ft": 0.3048e6}
-_SPELLINGS = (("[µμ]", "u"), ("sec", "s"), (r"/f(eet|oot)?$", "/ft"), ("^f/", "ft/"), ("^uspf$", "us/ft"))
+_SPELLINGS = (
+    ("[µμ]", "u"),
+    ("sec", "s"),
+    (r"/f(eet|oot)?$", "/ft"),
+    ("^f/", "ft/"),
+    ("^us(pf|ft)$", "us/ft"),
+)
 
 
 @dataclass(frozen=True)
@@ -30,19 +38,12 @@ class Log:
 
 def read_log(folder: Path, settings: LogSettings, z: str) -> Log:
     path = folder / settings.file
-    if re.match(r"(\s*#.*\n)*\s*~V", text := read_any_text(path), re.IGNORECASE):
-        depths, values, name, unit = _read_las(path, text, settings)
-        places = _along_hole(folder, settings, depths, z)
-    else:
-        table = _one_hole(read_table(path), settings.hole, by_depth=settings.collar is not None)
-        if settings.collar is None and table.find(("x", "easting", "east")) is None and _has_depths(table):
-            raise SiteError(f"{path} gives depths along a hole, so its entry in [[logs]] needs a collar")
-        if settings.collar is None:
-            places = table.places()
+    with of_site(path):
+        if re.match(r"(\s*#.*\n)*\s*~V", text := read_any_text(path), re.IGNORECASE):
+            depths, values, name, unit = _read_las(path, text, settings)
+            places = _along_hole(folder, settings, depths, z)
         else:
-            places = _along_hole(folder, settings, _depths(table, settings.depth_unit), z)
-        column = _choose(path, table.headings, settings.curve)
-        values, (name, unit) = table.numbers(column), split_heading(table.headings[column])
+            places, values, name, unit = _read_rows(folder, settings, z)
     values = np.where((values > 0) & (values < 1e20), values, np.nan)  # nulls are negative, or 1e21
     if np.isnan(values).all():
         raise SiteError(f"{path}: the curve {name} holds only nulls")
@@ -54,6 +55,26 @@ def read_log(folder: Path, settings: LogSettings, z: str) -> Log:
             "check its curve and unit in [[logs]]"
         )
     return Log(places[sound], vp[sound], int((~sound).sum()))
+
+
+def _read_rows(folder: Path, settings: LogSettings, z: str) -> tuple[Array, Array, str, str]:
+    path, has_depths = folder / settings.file, has_any(*_DEPTH, "from")
+    table = read_table(path, lambda header: has_places(header) or has_depths(header), "x, y and z, or depth")
+    table = _one_hole(table, settings.hole, by_depth=settings.collar is not None)
+    if settings.collar is not None:
+        places = _along_hole(folder, settings, _depths(table, settings.depth_unit), z)
+    elif has_places(table.sheet.header) and table.axis("z") != table.find(_DEPTH):
+        places = table.places(z)
+    else:
+        raise FileError("it gives depths along a hole, so its entry in [[logs]] needs a collar")
+    column = _choose(path, table.sheet.header, settings.curve)
+    heading = table.headings[column]
+    return (
+        places,
+        table.numbers(column),
+        heading.name,
+        "/".join(filter(None, [heading.unit, *heading.remarks])),
+    )
 
 
 def _read_las(path: Path, text: str, settings: LogSettings) -> tuple[Array, Array, str, str]:
@@ -70,13 +91,15 @@ def _read_las(path: Path, text: str, settings: LogSettings) -> tuple[Array, Arra
         raise SiteError(f"{path} states no unit of depth; set depth_unit in [[logs]]")
     if curve.data.dtype.kind != "f" or not np.isfinite(depths).all():
         raise SiteError(f"{path}: the depths or the curve {curve.mnemonic} hold something other than numbers")
-    return depths * in_metres(unit, path), curve.data, curve.mnemonic.lower(), curve.unit
+    if (length := "ft" if unit.lower() == "f" else unit_named(unit)) not in LENGTHS:
+        raise SiteError(f"{path}: {unit!r} is not a known unit of length; set depth_unit in [[logs]]")
+    return depths * LENGTHS[str(length)], curve.data, curve.mnemonic.lower(), curve.unit
 
 
 def _choose(path: Path, headings: list[str], wanted: str | None) -> int:
-    names = [split_heading(wanted)[0]] if wanted else _SLOWNESS + _VELOCITY
+    names = [heading_of(wanted).name] if wanted else _SLOWNESS + _VELOCITY
     found = [n for n, heading in enumerate(headings) if heading == wanted]
-    found = found or [n for n, heading in enumerate(headings) if split_heading(heading)[0] in names]
+    found = found or [n for n, heading in enumerate(headings) if heading_of(heading).name in names]
     if len(found) == 1:
         return found[0]
     fault = f"no curve {wanted}" if wanted and not found else f"{len(found) or 'no'} P-wave sonic curves"
@@ -90,33 +113,29 @@ def _to_velocity(path: Path, values: Array, name: str, stated: str) -> Array:
         unit = re.sub(pattern, plain, unit)
     if not unit and name in _VELOCITY:
         unit = "km/s" if np.nanmedian(values) < 15 else "m/s"
-    if unit in _SPEEDS:
-        return values * _SPEEDS[unit]
+    if unit in SPEEDS:
+        return values * SPEEDS[unit]
     if unit in _SLOWNESSES:
         return _SLOWNESSES[unit] / values
     raise SiteError(
         f"{path}: the curve {name} has {f'the unknown unit {stated!r}' if stated else 'no unit'}; "
-        f"set unit in [[logs]] to one of {', '.join(_SLOWNESSES | _SPEEDS)}"
+        f"set unit in [[logs]] to one of {', '.join(_SLOWNESSES | SPEEDS)}"
     )
 
 
 def _one_hole(table: Table, hole: str | None, *, by_depth: bool) -> Table:
     if (column := table.find(_HOLE)) is None:
         return table
-    names = table.texts(column)
-    if hole in names:
-        return replace(table, rows=[row for row, name in zip(table.rows, names, strict=True) if name == hole])
+    names = table.sheet.cells(column)
+    if hole is not None and hole in names:
+        return table.where(column, hole)
     if hole is not None or (by_depth and len(set(names)) > 1):
-        raise SiteError(f"{table.path}: set hole in [[logs]] to one of {', '.join(sorted(set(names))[:20])}")
+        raise FileError(f"set hole in [[logs]] to one of {', '.join(sorted(set(names))[:20])}")
     return table
 
 
-def _has_depths(table: Table) -> bool:
-    return table.find(_DEPTH) is not None or table.find(("from",)) is not None
-
-
 def _depths(table: Table, unit: str | None) -> Array:
-    if table.find(_DEPTH) is None and _has_depths(table):
+    if table.find(_DEPTH) is None and table.find(("from",)) is not None:
         return (table.metres(table.need(("from",)), unit) + table.metres(table.need(("to",)), unit)) / 2
     return table.metres(table.need(_DEPTH), unit)
 
@@ -126,14 +145,26 @@ def _along_hole(folder: Path, settings: LogSettings, depths: Array, z: str) -> A
     if settings.collar is None:
         raise SiteError(f"{where} gives depths along a hole, so its entry in [[logs]] needs a collar")
     if isinstance(survey, str):
-        table = _one_hole(read_table(where := folder / survey), settings.hole, by_depth=True)
-        angles = [table.filled(table.need(names)) for names in (("azimuth", "azi", "az", "brg"), ("dip",))]
-        stations = np.column_stack([table.metres(table.need(_DEPTH)), *angles])
+        stations = _read_survey(where := folder / survey, settings.hole)
     else:
         stations = np.array(survey)
     if stations[0, 0] < 0 or np.any(np.diff(stations[:, 0]) <= 0) or np.abs(stations[:, 2]).max() > 90:
         raise SiteError(f"{where}: a survey's depths must rise from 0, and its dips be -90 (down) to 90 (up)")
     return settings.collar + desurvey(stations, depths) * [1, 1, 1 if z == "up" else -1]
+
+
+def _read_survey(path: Path, hole: str | None) -> Array:
+    with of_site(path):
+        table = _one_hole(read_table(path, has_any("dip"), "depth, azimuth and dip"), hole, by_depth=True)
+        azimuth, dip = table.need(("azimuth", "azi", "az", "brg")), table.need(("dip",))
+        return np.column_stack(
+            [
+                table.metres(table.need(_DEPTH)),
+                table.measured(azimuth, ANGLES, "mine|local|grid|north"),
+                table.measured(dip, ANGLES, "positive|negative|is|up|down(wards?)?")
+                * (-1 if way_of(table.headings[dip]) == "down" else 1),
+            ]
+        )
 
 
 def desurvey(stations: Array, depths: Array) -> Array:

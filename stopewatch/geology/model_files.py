@@ -11,20 +11,26 @@ from pathlib import Path
 import numpy as np
 
 from stopewatch.errors import SiteError
-from stopewatch.files.columns import read_any_text, read_table, split_heading
+from stopewatch.files.axes import axis_of
+from stopewatch.files.columns import has_places, read_any_text, read_table
+from stopewatch.files.headings import SPEEDS, heading_of
+from stopewatch.files.text import FileError, of_site
 from stopewatch.geology.vtk_files import read_vtk
 from stopewatch.grid import Array, Grid, along_axes
+from stopewatch.settings.files import Spelling
 
 _NAMES = {
     "vp": ("vp", "velp", "pvel", "velocity"),
     "vs": ("vs", "vels", "svel"),
     "domain": ("domain", "rock", "rocktype", "lithology", "lith"),
 }
-_SIZES = [(f"d{a}", f"{a}inc", f"dim{a}", f"size{a}", f"{a}size", f"{a}length") for a in "xyz"]
+_SIZES = {a: (f"d{a}", f"{a}inc", f"dim{a}", f"size{a}", f"{a}size", f"{a}length") for a in "xyz"}
 _TOUCH = 1e-3  # metres by which a node may miss a model's edge
 
 
-def read_model(path: Path, grid: Grid, offset: tuple[float, float, float]) -> dict[str, Array]:
+def read_model(
+    path: Path, grid: Grid, offset: tuple[float, float, float], spelling: Spelling | None = None
+) -> dict[str, Array]:
     """`offset` is added to the file's coordinates to give the mine's."""
     nodes = [
         start - shift + axis for start, shift, axis in zip(grid.origin, offset, grid.axes(), strict=True)
@@ -33,11 +39,15 @@ def read_model(path: Path, grid: Grid, offset: tuple[float, float, float]) -> di
     if kind in (".hdr", ".buf"):
         return {"vp": _read_nonlinloc(path, nodes, grid.z)}
     if kind in (".vti", ".vtr", ".vtk"):
-        return _read_vtk(path, nodes)
-    if kind in (".csv", ".txt", ".dat", ".gslib"):
-        return _read_blocks(path, nodes)
+        with of_site(path):
+            return _read_vtk(path, nodes)
+    if kind in (".csv", ".txt", ".dat", ".gslib", ".xlsx"):
+        with of_site(path):
+            return _read_blocks(path, nodes, grid.z, spelling)
     if kind != ".npz":
-        raise SiteError(f"{path}: a model must be .npz, .csv, .txt, .dat, .gslib, .vti, .vtr, .vtk or .hdr")
+        raise SiteError(
+            f"{path}: a model must be .npz, .csv, .txt, .dat, .gslib, .xlsx, .vti, .vtr, .vtk or .hdr"
+        )
     if any(offset):
         raise SiteError(f"{path}: an npz file is on the site's grid, so velocity.offset does not apply")
     return _read_npz(path, grid)
@@ -68,8 +78,10 @@ def _read_vtk(path: Path, nodes: list[Array]) -> dict[str, Array]:
         raise SiteError(f"cannot read {path} as VTK: {error}") from None
     fields = {}
     for (heading, values), (name, spellings) in product(arrays.items(), _NAMES.items()):
-        if split_heading(heading)[0] not in spellings:
+        if heading_of(heading).name not in spellings:
             continue
+        if name != "domain":
+            values = values * (heading_of(heading).scale(SPEEDS) or 1)
         if values.shape[0] < len(axes[0]):
             fields[name] = _from_cells(values, axes, nodes)
         elif name == "domain":
@@ -147,18 +159,20 @@ def _read_nonlinloc(path: Path, nodes: list[Array], z: str) -> Array:
     return _from_cells(velocity, edges, [*nodes[:2], nodes[2] if z == "down" else -nodes[2]])
 
 
-def _read_blocks(path: Path, nodes: list[Array]) -> dict[str, Array]:
+def _read_blocks(path: Path, nodes: list[Array], z: str, spelling: Spelling | None) -> dict[str, Array]:
     """A row for each block: its centre, and its size if the blocks differ."""
-    table = read_table(path)
-    centres, sizes = table.places(), []
-    for axis, names, centre in zip("xyz", _SIZES, centres.T, strict=True):
-        if (column := table.find(names)) is not None:
+    table = read_table(path, has_places, "x, y and z", spelling)
+    centres, sizes = table.places(z), []
+    for axis, centre in zip("xyz", centres.T, strict=True):
+        # Where the file's x is a northing, its dx is a size along the mine's y.
+        own = axis_of(table.headings[table.axis(axis) or 0])
+        if (column := table.find(_SIZES[(own and own.written) or axis])) is not None:
             sizes.append(table.metres(column))
             continue
         gaps = np.diff(np.unique(centre.round(3)))
         if not len(gaps) or np.abs(gaps / gaps.min() - np.rint(gaps / gaps.min())).max() > 0.02:
-            raise SiteError(
-                f"{path}: the blocks are not evenly spaced along {axis}. Give sub-blocks their sizes in the "
+            raise FileError(
+                f"the blocks are not evenly spaced along {axis}. Give sub-blocks their sizes in the "
                 "columns dx, dy and dz; reblock a rotated model along the mine's axes"
             )
         sizes.append(np.full(len(centre), gaps[gaps < 1.5 * gaps.min()].max()))
@@ -168,14 +182,12 @@ def _read_blocks(path: Path, nodes: list[Array]) -> dict[str, Array]:
         if (column := table.find(spellings)) is None:
             continue
         if name == "domain":
-            fields[name] = np.array([*table.texts(column), ""])[block]
+            fields[name] = np.array([*table.sheet.cells(column), ""])[block]
             continue
-        if (unit := table.unit(column) or "m/s") not in ("m/s", "km/s"):
-            raise SiteError(f"{path}: {name} is in {unit!r}, and must be in m/s or km/s")
-        values = np.append(table.numbers(column), np.nan) * (1000 if unit == "km/s" else 1)
+        values = np.append(table.numbers(column), np.nan) * (table.headings[column].scale(SPEEDS) or 1)
         fields[name] = np.where(values > 0, values, np.nan)[block]
     if not fields:
-        raise SiteError(f"{path} has no column vp, vs or domain; it has {', '.join(table.headings)}")
+        raise FileError(f"it has no column vp, vs or domain; it has {', '.join(table.sheet.header)}")
     return fields
 
 

@@ -9,7 +9,7 @@ from stopewatch.errors import SiteError
 from stopewatch.geology.model_files import read_model
 from stopewatch.geology.solids import box_triangles, nodes_inside, read_solid
 from stopewatch.grid import Array, Grid
-from stopewatch.settings.site_file import Layer, Settings, VelocitySettings
+from stopewatch.settings.site_file import Layer, Settings
 
 _UNNAMED = "rock"
 
@@ -28,7 +28,7 @@ def build_reference(path: Path, settings: Settings, grid: Grid) -> tuple[Array, 
     stated = settings.velocity
     source = path.parent / stated.model if stated.model else path
     fields = {
-        name: grid.turn_field(field) for name, field in _fields(source, path.parent, stated, grid).items()
+        name: grid.turn_field(field) for name, field in _fields(source, path.parent, settings, grid).items()
     }
     names, index = _number(fields.get("domain"), grid)
     velocity = np.stack([fields.get(name, np.full(grid.shape, np.nan)) for name in ("vp", "vs")]).astype("f4")
@@ -62,14 +62,15 @@ def build_reference(path: Path, settings: Settings, grid: Grid) -> tuple[Array, 
     return velocity, Domains(names, index, mined)
 
 
-def _fields(source: Path, folder: Path, stated: VelocitySettings, grid: Grid) -> dict[str, Array]:
+def _fields(source: Path, folder: Path, settings: Settings, grid: Grid) -> dict[str, Array]:
+    stated = settings.velocity
     if stated.layers:
         return _layered(stated.layers, grid)
     if stated.model is None:
         return {"vp": np.full(grid.shape, stated.vp), "vs": np.full(grid.shape, stated.vs)}
-    fields = read_model(source, grid, stated.offset)
+    fields = read_model(source, grid, stated.offset, settings.files)
     if stated.model_vs:
-        shear = read_model(folder / stated.model_vs, grid, stated.offset)
+        shear = read_model(folder / stated.model_vs, grid, stated.offset, settings.files)
         if (values := shear.get("vs", shear.get("vp"))) is not None:  # a NonLinLoc grid always comes as vp
             fields["vs"] = values
     if "vp" in fields and "vs" not in fields and not stated.vp_vs:

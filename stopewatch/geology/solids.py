@@ -9,6 +9,7 @@ from scipy import sparse
 
 from stopewatch.errors import SiteError
 from stopewatch.files.columns import read_any_text
+from stopewatch.files.dxf import entities, read_drawing
 from stopewatch.grid import Array, Grid
 from stopewatch.settings.site_file import Box
 
@@ -48,17 +49,14 @@ def _read_mesh(path: Path, kind: str) -> Array:
 
 
 def _read_dxf(path: Path, layer: str | None) -> Array:
-    from ezdxf import recover
-    from ezdxf.disassemble import recursive_decompose
     from ezdxf.render import MeshBuilder
 
-    space, triangles, kinds = recover.readfile(path)[0].modelspace(), [], set()
-    chosen = [entity for entity in space if layer is None or entity.dxf.layer.lower() == layer.lower()]
+    drawn, triangles, kinds = list(entities(read_drawing(path, repair=True).modelspace())), [], set()
+    chosen = [entity for entity, layers in drawn if layer is None or layer.lower() in layers]
     if layer is not None and not chosen:
-        layers = ", ".join(sorted({entity.dxf.layer for entity in space}))
-        raise SiteError(f"{path} has nothing on the layer {layer!r}; its layers are {layers}")
-    entity: Any
-    for entity in recursive_decompose(chosen):
+        names = ", ".join(sorted({name for _, layers in drawn for name in layers}))
+        raise SiteError(f"{path} has nothing on the layer {layer!r}; its layers are {names}")
+    for entity in chosen:
         kinds.add(kind := entity.dxftype())
         faces: Any = []
         if kind == "3DFACE":

@@ -1,9 +1,9 @@
 """The sensor list: a table, StationXML, or NonLinLoc's GTSRCE lines."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -11,36 +11,35 @@ import numpy as np
 
 from stopewatch.errors import SiteError
 from stopewatch.files import sheets
+from stopewatch.files.axes import axis_named, axis_of, metres_in, way_of
+from stopewatch.files.headings import ANGLES, LENGTHS, Heading, heading_of, unit_named
 from stopewatch.files.numbers import finite
-from stopewatch.files.text import FileError, decode, elements, legible, shown, text_at, unzipped
+from stopewatch.files.text import FileError, decode, legible, listed, of_site, shown, unzipped
 from stopewatch.grid import Array
 from stopewatch.mine.geographic import Geographic
+from stopewatch.mine.station_xml import read_stations
 from stopewatch.settings.files import FileSettings, GeographicSettings
 
 _Sensor = tuple[str, str, tuple[float, ...]]  # where in the file, the id, and mine coordinates
-_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
-_UPWARD, _DOWNWARD = ["elev", "elevation", "rl", "altitude", "alt", "height"], ["depth"]
 _HEADINGS = {
     "id": r"id|code|name|label|sta|stn|(sensor|station|site|geophone|receiver)(id|code|name|no|number)?",
-    "x": r"x|xcoord(inate)?|east(ing)?|e",
-    "y": r"y|ycoord(inate)?|north(ing)?|n",
-    "z": "|".join([r"z|zcoord(inate)?", *_UPWARD, *_DOWNWARD]),
     "latitude": r"lat(itude)?",
     "longitude": r"lon(g|gitude)?",
+    "unit": r"(length|coord(inate)?)?units?",
 }
+_ORIENTATION = ("azimuth", "dip")  # columns that place no sensor, but are not idle
+_OF_DEGREES = r"[nsew]|north|south|east|west|positive|negative|decimal|dec|dd|wgs|wgs84|84"
+_UNIT_IN_TITLE = re.compile(r"(?i)(?:\bin |\bunits?\W+|[(\[])((?:us[ -])?(?:survey )?[a-z]+)")
+_SET_UNIT = 'set files.sensors.unit to "km", "m" or "ft"'
 _SMALLEST_ARRAY = 20.0  # metres; a list that spans less is more likely in kilometres
 
 
-def read_text(path: Path) -> str:
-    """A text file in UTF-8, or in UTF-16 with a byte-order mark."""
-    try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except OSError as error:
-        raise SiteError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        raise SiteError(f"{path} is not UTF-8 (at byte {error.start}); save it as UTF-8") from None
+@dataclass
+class Remarks:
+    """What a sensor list says beside its ids and places."""
+
+    notes: list[str] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)  # other columns that could be ids, by heading
 
 
 def read_sensors(
@@ -49,25 +48,24 @@ def read_sensors(
     files: FileSettings | None = None,
     z: Literal["up", "down"] = "up",
     geographic: GeographicSettings | None = None,
+    remarks: Remarks | None = None,
 ) -> tuple[list[str], Array]:
     """Ids and mine coordinates, sorted by id so that the order of the rows changes nothing.
 
     `z` is the grid's. An elevation or a depth is turned to it, and a plain z is taken as it stands.
+    `remarks` is filled in.
     """
     sensors: dict[str, tuple[float, ...]] = {}
     files = files or FileSettings()
-    try:
-        for where, name, place in _Reader(files, z, geographic).read(unzipped(path.read_bytes())):
+    reader = _Reader(files, z, geographic, remarks or Remarks())
+    with of_site(path):
+        for where, name, place in reader.read(unzipped(path.read_bytes())):
             name = unicodedata.normalize("NFC", legible(name, where))
             if not name or not name.isprintable() or name in sensors:
                 raise FileError(f"{where}: the id {name!r} is empty, unprintable or used twice")
             if not all(abs(value) <= 1e9 for value in place):
                 raise FileError(f"{where}: its coordinates are out of range")
             sensors[name] = place
-    except OSError as error:
-        raise SiteError(f"cannot read {path}: {error.strerror}") from None
-    except FileError as error:
-        raise SiteError(f"{path}{',' if str(error).startswith(('line ', 'row ')) else ':'} {error}") from None
     if not sensors:
         raise SiteError(f"{path} lists no sensors")
     for alias, name in files.aliases.items():
@@ -79,19 +77,15 @@ def read_sensors(
     return names, np.array([sensors[name] for name in names]).round(6) + 0.0
 
 
-def _heading(cell: str) -> tuple[str, str | None]:
-    """A heading as one word, and its unit."""
-    words, unit = sheets.words(cell)
-    if len(words) > 1 and sheets.unit_named(words[-1]):
-        unit = sheets.unit_named(words.pop())
-    return "".join(words), unit
-
-
 class _Reader:
     def __init__(
-        self, files: FileSettings, z: Literal["up", "down"], geographic: GeographicSettings | None
+        self,
+        files: FileSettings,
+        z: Literal["up", "down"],
+        geographic: GeographicSettings | None,
+        remarks: Remarks,
     ) -> None:
-        self._files, self._z, self._geographic = files, z, geographic
+        self._files, self._z, self._geographic, self._remarks = files, z, geographic, remarks
         self._up = 1 if z == "up" else -1
         self._earth: Geographic | None = None
 
@@ -102,7 +96,7 @@ class _Reader:
                 data, self._is_header, self._files.sensors.sheet, "files.sensors.sheet"
             )
         elif (text := decode(data, self._files.encoding)).lstrip().startswith("<"):
-            return self._station_xml(text)
+            return read_stations(text, self._files.sensors, self._transform, self._remarks.notes)
         elif re.search(r"(?im)^[ \t]*(GT|LOC)SRCE\s", text):
             return self._sources(text)
         else:
@@ -117,18 +111,24 @@ class _Reader:
         )
 
     def _candidates(self, header: list[str]) -> dict[str, list[int]]:
-        names = [_heading(cell)[0] for cell in header]
+        names = [heading_of(cell).name for cell in header]
         found = {
             role: [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]
             for role, pattern in _HEADINGS.items()
         }
+        axes = [axis_of(heading_of(cell)) for cell in header]
+        for letter in "xyz":
+            found[letter] = [place for place, axis in enumerate(axes) if axis and axis.letter == letter]
         for role, columns in found.items():
             # A heading that is repeated belongs to each component's orientation, not to the sensor.
             found[role] = [place for place in columns if names.count(names[place]) == 1] or columns
         if "id" in names:
             found["id"] = [place for place in found["id"] if names[place] not in ("name", "label")]
-        chosen = self._files.sensors.columns
-        return found | {role: sheets.columns_named(header, name) for role, name in chosen.items()}
+        chosen = {
+            role: sheets.columns_named(header, name) for role, name in self._files.sensors.columns.items()
+        }
+        others = {role: [n for n in columns if [n] not in chosen.values()] for role, columns in found.items()}
+        return others | {str(role): columns for role, columns in chosen.items()}
 
     def _is_header(self, header: list[str]) -> bool:
         found = {role for role, columns in self._candidates(header).items() if columns}
@@ -146,31 +146,68 @@ class _Reader:
                 for line, cells in sheet.rows
             ]
         ).reshape(-1, 3)
-        vertical = _heading(sheet.header[axes[2]])[0]
-        upward = 1 if vertical in _UPWARD else -1 if vertical in _DOWNWARD else self._up if on_grid else 1
+        headings = [heading_of(sheet.header[axis]) for axis in axes]
+        units = [n for n in found["unit"] if all(unit_named(cell) in LENGTHS for cell in sheet.cells(n))][:1]
         if on_grid:
             small = len(values) > 3 and 0 < np.ptp(values, axis=0).max() < _SMALLEST_ARRAY
-            values *= self._scales([sheet.header[axis] for axis in axes], small)
-            places = [(x, y, z * upward * self._up) for x, y, z in values.tolist()]
+            signs = [self._sign(heading, letter) for heading, letter in zip(headings, "xyz", strict=True)]
+            places = list(map(tuple, (values * signs * self._scales(sheet, headings, units, small)).tolist()))
         else:
-            earth = self._transform()
-            scale = self._scales([sheet.header[axes[2]]], 0 < np.abs(values[:, 2]).max(initial=0) < 9)[0]
-            places = [earth.to_mine(north, east, z * upward * scale) for north, east, z in values.tolist()]
+            earth, small = self._transform(), 0 < np.abs(values[:, 2]).max(initial=0) < 9
+            values[:, :2] *= [_degrees_in(heading) for heading in headings[:2]]
+            values[:, 2:] *= self._scales(sheet, headings[2:], units, small)
+            upward = axis_named(headings[2], "z").sign("up")
+            places = [earth.to_mine(north, east, z * upward) for north, east, z in values.tolist()]
+        self._remark_on_others(sheet, [ids, *axes, *units])
         for (line, cells), place in zip(sheet.rows, places, strict=True):
             yield sheet.where(line), str(cells[ids]), place
 
-    def _scales(self, headings: list[str], small: bool) -> list[float]:
-        """Metres in each column's unit."""
-        stated = self._files.sensors.unit
-        units = [unit if (unit := _heading(heading)[1]) in _METRES else None for heading in headings]
-        if stated and any(unit not in (None, stated) for unit in units):
-            raise FileError(f"its header gives another unit than files.sensors.unit, which is {stated}")
-        if not stated and None in units and (small or set(units) - {None, "m"}):
-            raise FileError(
-                f"{', '.join(map(shown, headings))} could be in kilometres or in metres; set "
-                'files.sensors.unit to "km", "m" or "ft"'
+    def _remark_on_others(self, sheet: sheets.Sheet, used: list[int]) -> None:
+        turned = [n for n, cell in enumerate(sheet.header) if heading_of(cell).name in _ORIENTATION]
+        self._remarks.notes += sheet.unused(used + turned)
+        for column, heading in enumerate(sheet.header):
+            cells = sheet.cells(column)
+            if column not in used and heading and all(cells) and len(set(cells)) == len(cells):
+                self._remarks.labels[heading] = [str(cell) for cell in cells]
+
+    def _sign(self, heading: Heading, letter: str) -> int:
+        axis = axis_of(heading)
+        if axis and axis.letter != letter and axis.way:
+            self._remarks.notes.append(
+                f"the column {shown(heading.text)} is taken as {letter}, as files.sensors.columns asks, "
+                "though x is east and y is north: plans may be mirrored or turned"
             )
-        return [_METRES[unit or stated or "m"] for unit in units]
+        if not axis or axis.letter != letter:
+            axis = axis_named(heading, letter)
+        if remark := axis.remark(heading):
+            self._remarks.notes.append(remark)
+        return axis.sign(self._z)
+
+    def _scales(self, sheet: sheets.Sheet, headings: list[Heading], columns: list[int], small: bool) -> Array:
+        """Metres in the unit of each heading, or of each row if one of `columns` gives them."""
+        stated = LENGTHS.get(self._files.sensors.unit or "")
+        if stated:  # it settles what a heading's brackets leave unclear
+            scales = [LENGTHS.get(heading.unit or "") for heading in headings]
+        else:
+            scales = [metres_in(heading, f"convert it, or {_SET_UNIT}") for heading in headings]
+        rows = [LENGTHS[str(unit_named(cell))] for column in columns for cell in sheet.cells(column)]
+        said = {*scales, *rows, stated} - {None}
+        if (stated and len(said) > 1) or (rows and any(scales) and len(said) > 1):
+            raise FileError(
+                "its header, its column of units and files.sensors.unit do not give the same unit"
+            )
+        if rows:
+            return np.array(rows)[:, None]
+        if not stated and None in scales:
+            titled = {unit_named(word) for word in _UNIT_IN_TITLE.findall(sheet.title)} & LENGTHS.keys()
+            if others := titled - {"m"}:
+                raise FileError(
+                    f"its title says {min(map(str, others))}, and its headings do not; {_SET_UNIT}"
+                )
+            if (small and not titled) or said - {1.0}:
+                names = listed(heading.text for heading in headings)
+                raise FileError(f"{names} could be in kilometres or in metres; {_SET_UNIT}")
+        return np.array([scale or stated or 1.0 for scale in scales])
 
     def _transform(self) -> Geographic:
         if self._geographic is None:
@@ -182,7 +219,7 @@ class _Reader:
 
     def _sources(self, text: str) -> Iterator[_Sensor]:
         """NonLinLoc's lines are in kilometres, and give a depth and an elevation, which add."""
-        scale = _METRES[self._files.sensors.unit or "km"]
+        scale = LENGTHS[self._files.sensors.unit or "km"]
         for number, line in enumerate(text.split("\n"), 1):
             where, fields = f"line {number}", line.partition("#")[0].split()
             if not fields or fields[0].upper() not in ("GTSRCE", "LOCSRCE"):
@@ -200,24 +237,8 @@ class _Reader:
             else:
                 yield where, fields[1], self._transform().to_mine(first, second, height)
 
-    def _station_xml(self, text: str) -> Iterator[_Sensor]:
-        """A station is one sensor, unless its location codes are at different places."""
-        seen = set()
-        for station in elements(text, "FDSNStationXML", "Station"):
-            code = station.get("code", "").strip()
-            where, places = f"station {shown(code)}", {}
-            on_grid = [node for node in station.findall("Channel") if text_at(node, "x")]
-            on_grid = on_grid or [station] * bool(text_at(station, "x"))
-            for node in on_grid or station.findall("Channel") or [station]:
-                if on_grid:
-                    place = tuple(finite(text_at(node, axis), f"{where}, {axis}") for axis in "xyz")
-                else:
-                    # A channel's elevation is already that of the sensor, below its depth of cover.
-                    tags = ("Latitude", "Longitude", "Elevation")
-                    place = self._transform().to_mine(*(finite(text_at(node, tag), where) for tag in tags))
-                places[place] = node.get("locationCode", "").strip()
-            for place, location in places.items():
-                name = f"{code}.{location}" if len(places) > 1 and location else code
-                if (name, place) not in seen:  # the same again is another epoch of its response
-                    seen.add((name, place))
-                    yield where, name, place
+
+def _degrees_in(heading: Heading) -> float:
+    """Degrees north or east in the unit of a latitude or a longitude."""
+    sign = -1 if way_of(heading) in ("south", "west") else 1
+    return sign * (heading.scale(ANGLES | {"s": 1.0}, _OF_DEGREES) or 1)

@@ -10,10 +10,11 @@ import psutil
 from pydantic import ValidationError
 
 from stopewatch.errors import SiteError, cause_of, field_path
+from stopewatch.files.text import read_text
 from stopewatch.geology.reference import Domains, build_reference
 from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.mine.amplitude_law import Law
-from stopewatch.mine.sensors import read_sensors, read_text
+from stopewatch.mine.sensors import Remarks, read_sensors
 from stopewatch.mine.station_terms import read_terms
 from stopewatch.mine.zones import Zone, make_zone
 from stopewatch.settings.site_file import Settings, Thresholds
@@ -60,6 +61,7 @@ class Site:
     workings: Path | None = None  # a DXF file, read only to be drawn
     reference: str | None = None  # the amendment that last replaced the reference model
     law: Law | None = None  # of amplitudes, if the site file names one
+    remarks: Remarks = field(default_factory=Remarks)  # on how the sensor list was read
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -67,8 +69,13 @@ def load_site(path: str | os.PathLike[str]) -> Site:
     path = Path(path)
     settings = _read_settings(path)
     grid = Grid(settings.grid.spacing, settings.grid.shape, settings.grid.origin, settings.grid.z)
+    remarks = Remarks()
     names, places = read_sensors(
-        path.parent / settings.sensors, files=settings.files, z=grid.z, geographic=settings.geographic
+        path.parent / settings.sensors,
+        files=settings.files,
+        z=grid.z,
+        geographic=settings.geographic,
+        remarks=remarks,
     )
     sensors = grid.to_local(places)
     if outside := [name for name, at in zip(names, sensors, strict=True) if not grid.contains(at)]:
@@ -76,6 +83,7 @@ def load_site(path: str | os.PathLike[str]) -> Site:
             f"{path}: {len(outside)} sensor(s) lie outside the grid ({', '.join(outside[:5])}). The sensors "
             f"span {places.min(axis=0).tolist()} to {places.max(axis=0).tolist()} and the grid "
             f"{list(grid.origin)} to {(grid.origin + grid.extent).tolist()}"
+            + "".join(f". In the sensor list, {note}" for note in remarks.notes)
         )
     reach = settings.prior.range or float(grid.extent.max()) / 7
     lattice = grid.covering(settings.ensemble.spacing or max(grid.spacing, reach / 4.8))
@@ -97,7 +105,19 @@ def load_site(path: str | os.PathLike[str]) -> Site:
         if not (path.parent / log.file).is_file():
             raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
     law = _read_law(path, settings)
-    return Site(settings.name, settings, layout, velocity, reach, zones, domains, path, workings, law=law)
+    return Site(
+        settings.name,
+        settings,
+        layout,
+        velocity,
+        reach,
+        zones,
+        domains,
+        path,
+        workings,
+        law=law,
+        remarks=remarks,
+    )
 
 
 def _read_law(path: Path, settings: Settings) -> Law | None:

@@ -4,17 +4,19 @@ import csv
 from pathlib import Path
 
 from stopewatch.errors import SiteError
-from stopewatch.files.columns import read_table
+from stopewatch.files.columns import has_any, read_table
+from stopewatch.files.headings import DURATIONS
+from stopewatch.files.text import of_site
 
 
 def read_terms(path: Path, sensors: list[str]) -> dict[str, tuple[float, float]]:
-    table = read_table(path)
-    names = [_unguarded(name, sensors) for name in table.texts(table.need(("sensor", "id")))]
-    columns = [table.need((name,)) for name in ("pterm", "sterm")]
-    p, s = (table.filled(column).tolist() for column in columns)
+    with of_site(path):
+        table = read_table(path, has_any("pterm"), "sensor, p_term and s_term")
+        names = [_unguarded(name, sensors) for name in table.sheet.cells(table.need(("sensor", "id")))]
+        p, s = (table.measured(table.need((name,)), DURATIONS).tolist() for name in ("pterm", "sterm"))
     if wrong := [name for name in names if name not in sensors or names.count(name) > 1]:
         raise SiteError(f"{path}: the sensor {wrong[0]!r} is not in the sensor list, or is given twice")
-    if max(map(abs, p + s)) > 1 or any(table.unit(column) not in ("", "s") for column in columns):
+    if max(map(abs, p + s)) > 1:
         raise SiteError(f"{path}: station terms must be in seconds, and under one second")
     return dict(zip(names, zip(p, s, strict=True), strict=True))
 

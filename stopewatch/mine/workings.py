@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from stopewatch.errors import SiteError
+from stopewatch.files.dxf import entities, read_drawing
 from stopewatch.grid import Array, Grid
 
 MAX_SEGMENTS = 200_000
@@ -57,16 +57,15 @@ def read_workings(path: Path, grid: Grid) -> Workings:
 
 def _segments(path: Path) -> Iterator[list[tuple[float, float, float]]]:
     """Each with its ends in sorted order, so that an edge which two faces share is the same twice."""
-    import ezdxf
     from ezdxf import disassemble
 
-    document = ezdxf.filemanagement.readfile(path)
-    hidden = {layer.dxf.name.lower() for layer in document.layers if layer.is_off() or layer.is_frozen()}
-
-    def shown(entity: Any) -> bool:
-        return entity.dxftype() in (*_SHAPES, "INSERT") and entity.dxf.layer.lower() not in hidden
-
-    for entity in filter(shown, disassemble.recursive_decompose(filter(shown, document.modelspace()))):
+    document = read_drawing(path, repair=False)
+    off = {layer.dxf.name.lower() for layer in document.layers if layer.is_off()}
+    frozen = {layer.dxf.name.lower() for layer in document.layers if layer.is_frozen()}
+    for entity, layers in entities(document.modelspace()):
+        # A frozen layer hides the whole of a block that is on it. One that is off hides only its own parts.
+        if entity.dxftype() not in _SHAPES or layers[-1] in off or frozen.intersection(layers):
+            continue
         shape = disassemble.make_primitive(entity, _SAG)
         if mesh := shape.mesh:
             lines = [[mesh.vertices[corner] for corner in (*face, face[0])] for face in mesh.faces]

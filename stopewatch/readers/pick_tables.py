@@ -1,140 +1,158 @@
 """Pick tables: a row for each pick, or a row for each sensor with a P and an S time."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, timedelta
-from statistics import median
 from typing import Any
 
-from stopewatch.events import Event
 from stopewatch.files import sheets
-from stopewatch.files.text import FileError, shown
-from stopewatch.files.times import Times, full_year, refuse_rounded
+from stopewatch.files.axes import axis_named, axis_of, metres_in
+from stopewatch.files.headings import DURATIONS, ENERGIES, heading_of
+from stopewatch.files.text import FileError, listed, shown
+from stopewatch.files.times import full_year, zone_in
+from stopewatch.readers.drafts import Draft
+from stopewatch.readers.pick_columns import MARKS, candidates, stated
 from stopewatch.readers.rules import Reading
+from stopewatch.readers.standing import REJECTED, Onset, standing_of, worth
+from stopewatch.readers.streams import Stream
 
-_PER_PHASE = {
-    "time": r"|time|datetime|timestamp",
-    "hour": r"hours?|hr|hh",
-    "minute": r"minutes?|mins?",
-    "second": r"seconds?|secs?|ss",
-    "sigma": r"(time)?(sigma|error|err|uncertainty|unc|std)",
-}
-_HEADINGS = _PER_PHASE | {
-    "event": r"(event|evt|ev)(id|name|no|number)?",
-    "id": r"id",
-    "sensor": r"sta|stn|(sensor|station|site|geophone|receiver)(id|code|name|no|number)?",
-    "phase": r"phase(hint|type|name)?|wave(type)?",
-    "date": r"date",
-    "year": r"year|yr|yyyy",
-    "month": r"month",
-    "day": r"day|dd",
-    "kind": r"kind",
-    "magnitude": r"magnitude|mag",
-    "energy": r"energy",
-    **{f"source_{part}": rf"(source|blast){part}" for part in ("x", "y", "z", "time")},
-}
-_TEXT = ("event", "sensor", "phase", "kind", "date", "time", "p_time", "s_time", "source_time")
-_SCALES = {"ms": 1e-3, "us": 1e-6, "kj": 1e3, "km": 1e3, "ft": 0.3048, "cm": 0.01, "mm": 0.001}
-_EMPTY = {"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none"}
-_SURE = 9  # picks, at which one event's times cannot all look rounded by chance
-_LONGEST = timedelta(minutes=10)  # from an event's first pick to its last
+_NUMERIC = re.compile(
+    r"([ps]_)?(hour|minute|second|sigma|weight)|year|month|day|magnitude|energy|source_[xyz]"
+)
+_TIMED = re.compile(r"([ps]_|source_)?(time|hour|minute|second)|date")
+# What programs write for a number that they lack. A magnitude may well be -1, and a time is never 0.
+_NO_MAGNITUDE = r"-(9[.,]9+0*|(99+|12345)([.,]\d*)?)"
+_NO_VALUE = rf"{_NO_MAGNITUDE}|-1([.,]0*)?"
+_NO_TIME = rf"{_NO_VALUE}|0([.,]0*)?"
+_NO_EVENT = re.compile(r"-1([.,]0*)?")  # an associator's mark on a pick that fits no event
+_OF_AN_ERROR = r"1|1σ|σ|sigma|std|sd|abs(olute)?|one|time"  # noqa: RUF001
+_YES, _NO = r"1([.,]0*)?|y|yes|t|true|x", r"0([.,]0*)?|n|no|f|false"
+_ZONE_IN_TITLE = re.compile(r"(?i)\b(utc|gmt)\b\s*([+-]\s*\d[\d:]*)?")
+_CLASSES = {0, 1, 2, 3, 4, 5, 9}
 
 
-def _heading(cell: str, wide: bool) -> tuple[str | None, str | None]:
-    """A heading's role and unit. Where no column gives the phase, a lone s is one, and not seconds."""
-    words, unit = sheets.words(cell)
-    marks = ("ms", "us", "utc", "gmt", "m", "km", "ft", "j", "kj", *(() if wide else ("s",)))
-    if len(words) > 1 and words[-1] in marks:
-        unit = sheets.unit_named(words.pop())
-    if wide and len(words) == 1 and (joined := re.fullmatch(r"([ps])(time|pick|arrival)|t([ps])", words[0])):
-        words = [joined[1] or joined[3]]
-    phases = [word for word in words if wide and word in ("p", "s")]
-    name = "".join(word for word in words if word not in (*phases, "arr", "arrival", "pick"))
-    if not words or len(phases) > 1 or (not name and words == ["pick"]) or words == ["pick", "id"]:
-        return None, None
-    roles = _PER_PHASE if phases else _HEADINGS
-    role = next((role for role, pattern in roles.items() if re.fullmatch(pattern, name)), None)
-    return role and "_".join([*phases, role]), unit
-
-
-def _candidates(header: list[str], reading: Reading) -> dict[str, list[int]]:
-    chosen: dict[str, list[int]] = {
-        role: columns
-        for role, name in reading.files.columns.items()
-        if (columns := sheets.columns_named(header, name))
-    }
-    wide = "phase" not in chosen and not any(_heading(cell, False)[0] == "phase" for cell in header)
-    found = defaultdict(list)
-    for place, cell in enumerate(header):
-        if (role := _heading(cell, wide)[0]) and [place] not in chosen.values():
-            found[role].append(place)
-    if ids := found.pop("id", None):
-        found.setdefault("event", ids)
-    return dict(found) | chosen
-
-
-def is_header(header: list[str], reading: Reading) -> bool:
-    found = _candidates(header, reading).keys()
-    timed = {"time", "second"} if "phase" in found else {"p_time", "s_time", "p_second", "s_second"}
-    return "sensor" in found and bool(timed & found)
-
-
-def read(sheet: sheets.Sheet, reading: Reading) -> Iterator[Event]:
-    table = _Table(sheet, reading)
-    picks: dict[str, list[dict[str, Any]]] = {}
-    facts: dict[str, dict[str, Any]] = defaultdict(dict)
-    starts: dict[str, str] = {}
+def read(sheet: sheets.Sheet, reading: Reading) -> Iterator[Draft]:
+    table, drafts, count = _Table(sheet, reading), dict[str, Draft](), 0
     for row in sheet.rows:
-        name, where = table.event(row), sheet.where(row[0])
-        starts.setdefault(name, where)
-        picks.setdefault(name, []).extend(table.picks(row))
+        if (name := table.event(row)) is None:
+            reading.left_out["pick(s) that belong to no event"] += 1
+            continue
+        where = sheet.where(row[0])
+        draft = drafts.setdefault(name, Draft(where=where, name=name, onsets=[], unassociated=not name))
+        draft.onsets += (onsets := table.onsets(row))
+        count += len(onsets)
         for key, value in table.facts(row).items():
-            if facts[name].setdefault(key, value) != value:
+            if draft.facts.setdefault(key, value) != value:
                 raise FileError(f"{where}: the {key} differs from that in an earlier row of the same event")
-    _check_times(picks, reading)
-    for name, own in picks.items():
-        if not name and len({(pick["sensor"], pick["phase"]) for pick in own}) < len(own):
-            raise FileError(
-                "a sensor has two picks of a phase, and no column tells events apart; "
-                "name one as files.columns.event"
-            )
-        source = {key[7:]: facts[name].pop(key) for key in list(facts[name]) if key.startswith("source_")}
-        yield reading.event(starts[name], name, own, source=source or None, **facts[name])
-
-
-def _check_times(events: dict[str, list[dict[str, Any]]], reading: Reading) -> None:
-    every = [pick for picks in events.values() for pick in picks]
-    if len(every) > 5 and len(every) == len(events):
+    if count > 5 and count == len(drafts):
         raise FileError("each row has an id of its own, so it is no event's; name one as files.columns.event")
-    groups = [("its", every)] * (len(every) > 2)
-    groups += [(f"the event {shown(name)}: its", own) for name, own in events.items() if len(own) >= _SURE]
-    for whose, picks in groups:
-        sigma = median(pick.get("sigma", reading.rules.pick_sigma) for pick in picks)
-        refuse_rounded([pick["time"] for pick in picks], sigma, whose)
-    for name, picks in events.items():
-        times = sorted(pick["time"] for pick in picks)
-        # A stray pick is the filter's to judge. Two events under one id would lose one of them.
-        if len(times) > 5 and times[-3] - times[2] > _LONGEST:
-            raise FileError(
-                f"the picks of the event {shown(name)} span {times[-1] - times[0]}; is its id reused?"
-            )
+    for draft in drafts.values():
+        source = {key[7:]: draft.facts.pop(key) for key in list(draft.facts) if key.startswith("source_")}
+        yield replace(draft, facts=draft.facts | {"source": source or None})
 
 
 class _Table:
     def __init__(self, sheet: sheets.Sheet, reading: Reading) -> None:
-        found = _candidates(sheet.header, reading)
+        found = candidates(sheet.header, reading.files)
         self._sheet, self._reading, self._wide = sheet, reading, "phase" not in found
+        self._marks = {role: found.pop(role) for role in list(found) if role.endswith(MARKS)}
+        self._drop_namesakes(found)
         self._columns = {role: sheet.only(role, columns, "files.columns") for role, columns in found.items()}
-        self._units = {role: _heading(sheet.header[at], self._wide)[1] for role, at in self._columns.items()}
-        numeric = [column for role, column in self._columns.items() if role not in _TEXT]
-        dated = [column for role, column in self._columns.items() if role.endswith(("date", "time"))]
-        self._numbers = sheet.numbers(numeric, reading.files.decimal)
-        self._times = Times(reading.files, (cell for column in dated for cell in sheet.cells(column)))
+        self._headings = {role: stated(sheet.header[at], self._wide) for role, at in self._columns.items()}
+        self._scales = {role: self._scale(role) for role in self._columns if _NUMERIC.fullmatch(role)}
+        self._zones = {role: zone_in(each) for role, each in self._headings.items() if _TIMED.fullmatch(role)}
+        self._numbers = sheet.numbers([self._columns[role] for role in self._scales], reading.files.decimal)
+        dated = [role for role in self._columns if role.endswith(("date", "time"))]
+        self._times = reading.times(
+            samples=(cell for role in dated for cell in sheet.cells(self._columns[role])),
+            order=next(filter(None, (self._headings[role].date_order for role in dated)), None),
+        )
+        self._classes = self._weights_are_classes()
+        self._describe({role: [column] for role, column in self._columns.items()} | self._marks)
+
+    def _drop_namesakes(self, found: dict[str, list[int]]) -> None:
+        """A mine has zones, locations and networks of other kinds. Their cells tell which is meant."""
+        forms = {
+            "network": r"\w{0,8}",
+            "location": r"[\w-]{0,2}|nan",
+            "zone": r"|Z|(?i:utc|gmt).*|[+-]\d\d:?\d\d|[A-Z][a-z]{3,}/[A-Z][a-z][\w/-]+",
+        }
+        for role, form in forms.items():
+            if role in found and role not in self._reading.files.columns:
+                found[role] = [
+                    column
+                    for column in found[role]
+                    if (role == "zone" and heading_of(self._sheet.header[column]).name != "zone")
+                    or all(re.fullmatch(form, cell) for cell in set(self._sheet.cells(column)))
+                ]
+        found["channel"] = found.get("channel", [])[:1]
+        ignored = self._reading.files.weights == "ignored"
+        for role in [role for role in found if not found[role] or (ignored and role.endswith("weight"))]:
+            del found[role]
+
+    def _scale(self, role: str) -> float:
+        """From a column's unit and direction to ours."""
+        heading = self._headings[role]
+        if role.endswith("sigma"):
+            return heading.scale(DURATIONS, _OF_AN_ERROR, "give errors in one of those") or 1
+        if role.endswith("second"):
+            return heading.scale(DURATIONS, ".*") or 1
+        if role == "energy":
+            return heading.scale(ENERGIES, "radiated|total|seismic") or 1
+        if not role.startswith("source_"):
+            return 1
+        heading = replace(heading, words=heading.words[heading.words[0] in ("source", "blast") :])
+        axis = axis_of(heading)
+        axis = axis if axis and axis.letter == role[-1] else axis_named(heading, role[-1])
+        if remark := axis.remark(heading):
+            self._reading.remark(remark)
+        return axis.sign(self._reading.rules.z) * (metres_in(heading) or 1)
+
+    def _weights_are_classes(self) -> bool:
+        """0 is the worst factor and the best class, so only what are clearly factors are taken unasked."""
+        roles = [role for role in self._columns if role.endswith("weight")]
+        if self._reading.files.weights or not roles:
+            return self._reading.files.weights == "classes"
+        values = [
+            self._number(row, role) for role in roles for row in self._sheet.rows if self._given(row, role)
+        ]
+        remarks = any(self._headings[role].remarks not in ((), ("0", "1")) for role in roles)
+        mostly_zero = set(values) <= _CLASSES and 2 * values.count(0) > len(values)
+        if remarks or mostly_zero or not all(0 <= value <= 1 for value in values):
+            raise FileError(
+                f"{listed(self._headings[role].text for role in roles)} could hold factors, of which 0 is "
+                'worst, or classes, of which 0 is best; set files.weights to "factors", "classes" or '
+                '"ignored"'
+            )
+        return False
+
+    def _describe(self, used: dict[str, list[int]]) -> None:
+        for role, columns in used.items():
+            heading = self._headings.get(role)
+            unit = f" in {heading.unit}" if heading and heading.unit else " in s" * role.endswith("sigma")
+            self._reading.columns.append(f"{listed(self._sheet.header[n] for n in columns)} as {role}{unit}")
+        for note in self._sheet.unused(column for columns in used.values() for column in columns):
+            self._reading.remark(note)
+        zone = self._reading.files.time_zone
+        if zone and not any(self._zones.values()) and "zone" not in self._columns:
+            titled = _ZONE_IN_TITLE.search(self._sheet.title)
+            if titled and heading_of(f"({titled[0]})").zone != (heading_of(f"({zone})").zone):
+                self._reading.remark(
+                    f"its title says {titled[0].strip()}; times with no zone are taken as {zone}"
+                )
+            headings = [self._headings[role].text for role in self._zones]
+            if zone.upper() == "UTC" and (local := [text for text in headings if "local" in text.lower()]):
+                self._reading.remark(f"{shown(local[0])} says local time, and files.time_zone is UTC")
 
     def _cell(self, row: sheets.Row, role: str) -> str:
         cell = row[1][self._columns[role]] if role in self._columns else ""
-        return "" if role not in ("event", "sensor") and cell.lower() in _EMPTY else cell
+        return "" if role not in ("event", "sensor", "network") and sheets.is_blank(cell) else cell
+
+    def _given(self, row: sheets.Row, role: str) -> bool:
+        cell = self._cell(row, role)
+        lacking = _NO_TIME if role.endswith("time") else _NO_MAGNITUDE if role == "magnitude" else _NO_VALUE
+        return bool(cell) and not re.fullmatch(lacking, cell)
 
     def _where(self, row: sheets.Row, role: str) -> str:
         return self._sheet.where(row[0], self._columns.get(role))
@@ -145,31 +163,85 @@ class _Table:
         value = self._numbers.read(row[1][self._columns[role]], self._where(row, role))
         if abs(value) > 1e30:
             raise FileError(f"{self._where(row, role)}: {value:g} is out of range")
-        return value * _SCALES.get(self._units[role] or "", 1)
+        return value * self._scales[role]
 
-    def event(self, row: sheets.Row) -> str:
-        if "event" in self._columns and not self._cell(row, "event"):
+    def event(self, row: sheets.Row) -> str | None:
+        """None for a pick that an associator gave to no event. Empty where no column gives events."""
+        if "event" not in self._columns:
+            return ""
+        name, indexed = str(self._cell(row, "event")), self._headings["event"].name.endswith(("idx", "index"))
+        if _NO_EVENT.fullmatch(name) or (indexed and sheets.is_blank(name)):
+            return None
+        if not name:
             raise FileError(f"{self._where(row, 'event')}: it is empty; every row needs its event's id")
-        return str(self._cell(row, "event"))
+        return name.removesuffix(".0") if indexed else name
 
     def facts(self, row: sheets.Row) -> dict[str, Any]:
-        numeric = ("magnitude", "energy", "source_x", "source_y", "source_z")
-        facts: dict[str, Any] = {role: self._number(row, role) for role in numeric if self._cell(row, role)}
+        numeric = [role for role in ("magnitude", "energy") if self._given(row, role)]
+        numeric += [role for role in ("source_x", "source_y", "source_z") if self._cell(row, role)]
+        facts: dict[str, Any] = {role: self._number(row, role) for role in numeric}
         if kind := self._cell(row, "kind"):
             facts["kind"] = kind.lower()
-        if self._cell(row, "source_time"):
+        if self._given(row, "source_time"):
             facts["source_time"] = self._stamp(row, "source_time")
         return facts
 
-    def picks(self, row: sheets.Row) -> list[dict[str, Any]]:
-        where, times, picks = self._sheet.where(row[0]), {}, []
-        if not self._wide and not self._cell(row, "phase"):
-            raise FileError(f"{self._where(row, 'phase')}: it is empty")
-        for prefix in ("p_", "s_") if self._wide else ("",):
-            if self._cell(row, prefix + "time") or self._cell(row, prefix + "second"):
-                times[prefix] = self._time(row, prefix)
+    def onsets(self, row: sheets.Row) -> list[Onset]:
+        where, times, onsets = self._sheet.where(row[0]), self._times_in(row), []
         if not times:
             self._reading.left_out["row(s) with no time"] += 1
+        elif not self._wide and not self._cell(row, "phase"):
+            raise FileError(f"{self._where(row, 'phase')}: it is empty")
+        for prefix, time in times.items():
+            if (sigma := self._sigma(row, prefix)) != 0:
+                phase, standing = prefix[:1] or self._cell(row, "phase"), self._standing(row, prefix)
+                onsets += self._reading.onsets(where, self._stream(row), phase, time, sigma, standing)
+        return onsets
+
+    def _stream(self, row: sheets.Row) -> Stream:
+        network, location = (
+            self._cell(row, role) if role in self._columns else None for role in ("network", "location")
+        )
+        return Stream(str(self._cell(row, "sensor")), network, location, self._cell(row, "channel"))
+
+    def _sigma(self, row: sheets.Row, prefix: str) -> float | None:
+        """A stated error, or else one that the weight gives. Zero if the weight leaves the pick out."""
+        role, weighed = self._own(prefix, "weight"), None
+        if self._given(row, role):
+            weigh = self._reading.sigma_of_class if self._classes else self._reading.sigma_of_weight
+            if (weighed := weigh(self._number(row, role))) == 0:
+                return 0
+        role = self._own(prefix, "sigma")
+        return sigma if self._given(row, role) and (sigma := self._number(row, role)) > 0 else weighed
+
+    def _standing(self, row: sheets.Row, prefix: str) -> int:
+        words = []
+        for role in MARKS:
+            for column in self._marks.get(role, []) + (self._marks.get(prefix + role, []) if prefix else []):
+                if sheets.is_blank(cell := row[1][column]):
+                    continue
+                if role in ("used", "rejected") and re.fullmatch(f"(?i){_YES}|{_NO}", cell):
+                    if bool(re.fullmatch(f"(?i){_YES}", cell)) == (role == "rejected"):
+                        return REJECTED
+                elif worth(cell) is not None:
+                    words.append(cell)
+                else:
+                    heading = shown(self._sheet.header[column])
+                    self._reading.settled[
+                        f"pick(s) are used though {heading} says {shown(cell)}, which is not understood"
+                    ] += 1
+        return standing_of(words)
+
+    def _own(self, prefix: str, role: str) -> str:
+        return prefix + role if prefix + role in self._columns else role
+
+    def _times_in(self, row: sheets.Row) -> dict[str, datetime]:
+        """By the prefix of the phase's columns."""
+        times = {
+            prefix: self._time(row, prefix)
+            for prefix in (("p_", "s_") if self._wide else ("",))
+            if self._given(row, prefix + "time") or self._given(row, prefix + "second")
+        }
         if len(times) == 2:
             # The two share a minute, an hour or a date, and the S wave may come in the next one.
             spans = (timedelta(minutes=1), timedelta(hours=1), timedelta(days=1))
@@ -177,15 +249,7 @@ class _Table:
             span = spans[2 if "s_time" in self._columns else own]
             if timedelta(0) < times["s_"] + span - times["p_"] < timedelta(seconds=20):
                 times["s_"] += span
-        for prefix, time in times.items():
-            role = self._own(prefix, "sigma")
-            sigma = self._number(row, role) if self._cell(row, role) else None
-            phase = prefix[:1] or self._cell(row, "phase")
-            picks += self._reading.picks(where, [str(self._cell(row, "sensor"))], phase, time, sigma)
-        return picks
-
-    def _own(self, prefix: str, role: str) -> str:
-        return prefix + role if prefix + role in self._columns else role
+        return times
 
     def _date(self, row: sheets.Row) -> str:
         if "date" in self._columns or "year" not in self._columns:
@@ -193,20 +257,24 @@ class _Table:
         year, month, day = (self._number(row, part) for part in ("year", "month", "day"))
         return f"{full_year(year):04d}-{month:02g}-{day:02g}"
 
-    def _is_utc(self, role: str) -> bool:
-        return "utc" in (self._units.get(role), self._units.get("date"), self._units.get("hour"))
+    def _zone(self, row: sheets.Row, role: str) -> str | None:
+        """A zone that one phase's heading states holds for the other's too."""
+        if cell := self._cell(row, "zone"):
+            return zone_in(heading_of(f"({'+' * cell[0].isdigit()}{cell})"))
+        others = (zone for each, zone in self._zones.items() if each != "source_time")
+        return self._zones[role] or next(filter(None, others), None)
 
     def _stamp(self, row: sheets.Row, role: str) -> datetime:
-        text = self._cell(row, role)
+        text, unit = self._cell(row, role), self._headings[role].unit
         if re.match(r"\d\d?:\d\d:", text):
             text = f"{self._date(row)} {text}".strip()
-        return self._times.read(text, self._where(row, role), utc=self._is_utc(role))
+        return self._times.read(text, self._where(row, role), zone=self._zone(row, role), unit=unit)
 
     def _time(self, row: sheets.Row, prefix: str) -> datetime:
-        if self._cell(row, prefix + "time"):
+        if self._given(row, prefix + "time"):
             return self._stamp(row, prefix + "time")
         where, seconds = self._where(row, prefix + "second"), self._number(row, prefix + "second")
         clock = [*(self._number(row, self._own(prefix, part)) for part in ("hour", "minute")), seconds]
         if not (date := self._date(row)):
             raise FileError(f"{where}: it has no date; name a column as files.columns.date")
-        return self._times.read(date, where, utc=self._is_utc(prefix + "second"), clock=clock)
+        return self._times.read(date, where, zone=self._zone(row, prefix + "second"), clock=clock)

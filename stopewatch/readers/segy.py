@@ -4,13 +4,12 @@ import struct
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from mmap import mmap
-from typing import Any
 
 import numpy as np
 
-from stopewatch.events import Event
 from stopewatch.files.text import FileError
 from stopewatch.files.times import Times, assembled, full_year
+from stopewatch.readers.drafts import Draft
 from stopewatch.readers.rules import Reading
 from stopewatch.settings.files import SegyMapping
 
@@ -44,8 +43,8 @@ def traces(data: bytes | mmap, order: str) -> Iterator[tuple[bytes, int, int]]:
         raise FileError("its SEG-Y traces do not fill the file; it is cut short or damaged")
 
 
-def read(data: bytes, order: str, reading: Reading) -> Iterator[Event]:
-    mapping, times = (reading.files.segy or SegyMapping()).filled(), Times(reading.files)
+def read(data: bytes, order: str, reading: Reading) -> Iterator[Draft]:
+    mapping, times = (reading.files.segy or SegyMapping()).filled(), reading.times()
     if not (mapping.p or mapping.s):
         raise FileError(
             "it is SEG-Y, which has no standard place for picks; say where they are in files.segy, such as "
@@ -70,10 +69,12 @@ def read(data: bytes, order: str, reading: Reading) -> Iterator[Event]:
     moments = [time for _, _, time in found]
     if (max(moments) - min(moments)).total_seconds() > _LONGEST:
         raise FileError(f"its picks span {max(moments) - min(moments)}; a SEG-Y file must hold one event")
-    picks: list[dict[str, Any]] = []
-    for (code, phase, time), where in found.items():
-        picks += reading.picks(where, [code], phase, time)
-    yield reading.event("its event", None, picks)
+    onsets = [
+        onset
+        for (code, phase, time), where in found.items()
+        for onset in reading.onsets(where, code, phase, time)
+    ]
+    yield Draft(where="its event", name=None, onsets=onsets)
 
 
 def sensor_code(header: bytes, order: str, reading: Reading) -> str:
@@ -99,4 +100,4 @@ def start_of(header: bytes, order: str, where: str, times: Times) -> datetime:
     if not 1 <= day <= 366:
         raise FileError(f"{where}: it has no date in bytes 157 to 166")
     start = assembled(where, [full_year(year), 1, 1, hour, minute, second], None) + timedelta(days=day - 1)
-    return times.zoned(start, where, utc=basis in (2, 4))
+    return times.zoned(start, where, zone="UTC" if basis in (2, 4) else None)

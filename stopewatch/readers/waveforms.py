@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from fractions import Fraction
+from decimal import Decimal
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -24,20 +24,25 @@ from obspy.io.segy.segy import SEGYTrace
 
 from stopewatch.events import to_microseconds
 from stopewatch.files.text import FileError, TooLarge, shown
-from stopewatch.files.times import Times
 from stopewatch.grid import Array
-from stopewatch.readers import segy
+from stopewatch.readers import seg2, segy
+from stopewatch.readers.rates import rate_meant, round_rate
 from stopewatch.readers.rules import Reading
-from stopewatch.waveforms.archive import NANO, Span
+from stopewatch.readers.streams import Match, Stream
+from stopewatch.waveforms.archive import NANO, Span, one_channel_each
 
-_RECORD = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}")  # how a miniSEED record starts
+# How a miniSEED record starts. Codes with letters that are not ASCII count only before a year and an hour.
+_RECORD = re.compile(
+    rb"(?s)[0-9 \0]{6}[DRQM][ \0]([ -~\0]{12}|[ -\xff\0]{12}([\7\10].|.[\7\10])..[\0-\27][\0-;][\0-<])"
+)
 _BLOCK, _SAC_HEADER, _LARGEST_SEG2 = 2**20, 632, 2**28
 _RATES = (1.0, 1e5)
 _YEARS = (NANO * 86400 * 366, NANO * 86400 * 365 * 200)  # from 1971: an earlier date was never set
 _SEG2_BYTES = {1: 2, 2: 4, 3: 2.5, 4: 4, 5: 8}
 _SEGY_COMPONENTS = {12: "Z", 13: "Y", 14: "X"}
-# A trace's sensor codes, its channel, start in nanoseconds, rate and count, and the reader of its samples.
-_Trace = tuple[list[str], str, int, float, int, Callable[[int, int], Array]]
+# A trace's stream or sensor codes, its channel, start in nanoseconds, rate and count, and its reader.
+_Trace = tuple[Stream | list[str], str, int, float, int, Callable[[int, int], Array]]
+Matched = tuple[Span, Match | None]
 
 
 class NotWaveforms(FileError):
@@ -80,19 +85,52 @@ class _Source:
 
 
 def spans_in(content: Path | bytes, reading: Reading, sensor: str | None = None) -> list[Span]:
-    """The spans of the site's sensors. With `sensor`, all are that one's, whatever the file says."""
-    source, spans = _Source(content), []
+    """The spans of the site's sensors in one file. With `sensor`, all are that one's, whatever it says."""
+    return own_spans(matches_in(content, reading, sensor), reading)
+
+
+def matches_in(content: Path | bytes, reading: Reading, sensor: str | None = None) -> list[Matched]:
+    """The spans that pass for the site's sensors. Those of all files together go to `own_spans`."""
+    source, found = _Source(content), list[Matched]()
     name, reader = _format(source)
     with source.as_format(name):
         for codes, channel, start, rate, count, load in reader(source, reading):
-            where = f"the channel {shown(codes[0])}"
+            where = f"the channel {shown(codes.codes()[0][0] if isinstance(codes, Stream) else codes[0])}"
             if not (count and _RATES[0] <= rate <= _RATES[1]):
                 reading.left_out["trace(s) with no samples, or at a rate outside 1 Hz to 100 kHz"] += 1
-            elif not _YEARS[0] < start < _YEARS[1]:
+                continue
+            if not _YEARS[0] < start < _YEARS[1]:
                 raise FileError(f"{where} has no date, or one that cannot be right")
-            elif (found := reading.sensor(where, *([sensor] if sensor else codes))) in reading.rules.sensors:
-                spans.append(Span(found, channel, start, rate, count, load))
-    return spans
+            if isinstance(codes, Stream) and not sensor:
+                own, match = reading.matched(where, codes)
+            else:
+                own, match = reading.sensor(where, *([sensor] if sensor else map(str, codes))), None
+            if own in reading.rules.sensors:
+                found.append((Span(own, channel, start, rate, count, load), match))
+    return found
+
+
+def own_spans(found: list[Matched], reading: Reading) -> list[Span]:
+    """Less those of another network or location code, that only share a sensor's station code."""
+    listed = reading.files.locations is not None
+    others: dict[Match | None, str] = {
+        **(reading.foreign("network", "location") if listed else reading.foreign("network"))
+    }
+    kept = [(span, match) for span, match in found if match not in others]
+    best = {span.sensor: span.channel for span in one_channel_each(span for span, _ in kept)}
+    used = {match.sensor: match for span, match in kept if match and span.channel == best[span.sensor]}
+    named = {match.sensor: match for _, match in kept if match and "location" in match.named}
+    for _, match in [] if listed else kept:
+        if not match or "location" in match.named:
+            continue
+        code = (named.get(match.sensor) or used.get(match.sensor) or match).location
+        if code != match.location:
+            others[match] = (
+                f"the location {shown(match.location)} at {shown(match.sensor)}, for which the location "
+                f"{shown(code)} is used; files.locations settles it otherwise"
+            )
+    reading.left_out.update(f"trace(s) of {others[match]}" for _, match in found if match in others)
+    return [span for span, match in found if match not in others]
 
 
 def _format(source: _Source) -> tuple[str, Callable[[_Source, Reading], Iterator[_Trace]]]:
@@ -112,10 +150,15 @@ def _format(source: _Source) -> tuple[str, Callable[[_Source, Reading], Iterator
     raise NotWaveforms("it is not miniSEED, binary SAC, SEG-Y or SEG-2" if head else "it is empty")
 
 
-def _codes(network: str, station: str, location: str, channel: str) -> list[str]:
-    """From the most to the least exact."""
-    whole = f"{network}.{station}.{location}"
-    return [f"{whole}.{channel}", whole, f"{network}.{station}", f"{station}.{location}", station]
+def _in_ascii(data: bytes) -> io.BytesIO:
+    """Records with a ? for each other letter in their codes. ObsPy would lose its warnings about them."""
+    if data[8:20].isascii():
+        return io.BytesIO(data)
+    plain = bytearray(data)
+    for at in range(0, len(data), 128):
+        if _RECORD.match(data, at):
+            plain[at + 8 : at + 20] = re.sub(rb"[\x80-\xff]", b"?", data[at + 8 : at + 20])
+    return io.BytesIO(plain)
 
 
 def _miniseed(source: _Source, reading: Reading) -> Iterator[_Trace]:
@@ -123,14 +166,14 @@ def _miniseed(source: _Source, reading: Reading) -> Iterator[_Trace]:
     while offset < end:
         data = source.read(offset, _BLOCK + 2**16)
         size = next((at for at in range(_BLOCK, len(data), 128) if _RECORD.match(data, at)), len(data))
-        stream = obspy.read(io.BytesIO(data[:size]), "MSEED", headonly=True, check_compression=False)
+        stream = obspy.read(_in_ascii(data[:size]), "MSEED", headonly=True, check_compression=False)
         if size % min(trace.stats.mseed.record_length for trace in stream):
             reading.left_out["miniSEED record(s) that are cut short"] += 1
         for trace in stream:
             stats = trace.stats
             key = trace.id, stats.starttime.ns, stats.npts
             yield (
-                _codes(stats.network, stats.station, stats.location, stats.channel),
+                Stream(stats.station, stats.network, stats.location, stats.channel),
                 f"{stats.location}.{stats.channel}",
                 stats.starttime.ns,
                 stats.sampling_rate,
@@ -154,7 +197,7 @@ def _miniseed_samples(source: _Source, offset: int, size: int, key: tuple, first
 
 @lru_cache(maxsize=64)
 def _miniseed_block(source: _Source, offset: int, size: int) -> dict[tuple, Array]:
-    stream = obspy.read(io.BytesIO(source.read(offset, size)), "MSEED", check_compression=False)
+    stream = obspy.read(_in_ascii(source.read(offset, size)), "MSEED", check_compression=False)
     return {(trace.id, trace.stats.starttime.ns, trace.stats.npts): trace.data for trace in stream}
 
 
@@ -172,29 +215,24 @@ def _sac(source: _Source, reading: Reading) -> Iterator[_Trace]:
 
     network, station, location, channel = (x or "" for x in (sac.knetwk, sac.kstnm, sac.khole, sac.kcmpnm))
     start = 0 if sac.nzyear is None else sac.reftime.ns + round((sac.b or 0) * 1e6) * 1000
-    codes = _codes(network, station, location, channel)
-    yield codes, f"{location}.{channel}", start, _round_rate(sac.delta), sac.npts, load
-
-
-def _round_rate(interval: float) -> float:
-    """An interval kept to seven digits, as the plain rate that was meant. A day would else be 3 ms out."""
-    plain = float(Fraction(1 / interval).limit_denominator(100))
-    return plain if abs(plain * interval - 1) < 2e-7 else 1 / interval
+    stream = Stream(station, network, location, channel)
+    yield stream, f"{location}.{channel}", start, round_rate(sac.delta), sac.npts, load
 
 
 def _segy(source: _Source, reading: Reading) -> Iterator[_Trace]:
-    head, times = source.read(0, 4096), Times(reading.files)
+    head, times = source.read(0, 4096), reading.times()
     order = segy.byte_order(head) or ">"
     usual, _, _, _, form = struct.unpack_from(f"{order}4Hh", head, 3216)
     with _mapped(source) as data:
         for number, (header, offset, count) in enumerate(segy.traces(data, order), 1):
             kind, delay, interval = (struct.unpack_from(f"{order}h", header, at)[0] for at in (28, 108, 116))
+            interval = interval % 2**16 or usual
             start = 1000 * to_microseconds(segy.start_of(header, order, f"trace {number}", times))
             yield (
                 [segy.sensor_code(header, order, reading)],
                 "." + _SEGY_COMPONENTS.get(kind, ""),
                 start + delay * 10**6,
-                1e6 / (interval % 2**16 or usual or np.inf),
+                rate_meant(Decimal(interval).scaleb(-6), count, reading) if interval else 0,
                 count,
                 partial(_segy_samples, source, offset, count, order, form),
             )
@@ -221,7 +259,7 @@ def _segy_samples(
 def _seg2(source: _Source, reading: Reading) -> Iterator[_Trace]:
     if source.size > _LARGEST_SEG2:
         raise TooLarge(f"a SEG-2 file is read whole, and may have at most {_LARGEST_SEG2} bytes")
-    head, times = source.read(0, 8), Times(reading.files)
+    head = source.read(0, 8)
     # ObsPy takes a short trace for a whole one, and lets any number of traces point at the same samples.
     order = "<" if head[0] == 0x55 else ">"
     count = struct.unpack_from(f"{order}H", head, 6)[0]
@@ -230,17 +268,16 @@ def _seg2(source: _Source, reading: Reading) -> Iterator[_Trace]:
     sizes = [(at, header + samples * _SEG2_BYTES.get(form, 0)) for at, header, samples, form in blocks]
     if max(sum(size for _, size in sizes), *(at + size for at, size in sizes)) > source.size:
         raise ValueError("its traces promise more samples than it has")
+    times = reading.times(seg2.dates_of(_seg2_traces(source)))
     for number, trace in enumerate(_seg2_traces(source)):
         stats, tags = trace.stats, trace.stats.seg2
-        start = stats.starttime.ns
-        if start > _YEARS[0]:
-            start = 1000 * to_microseconds(times.zoned(stats.starttime.datetime, f"trace {number + 1}"))
+        start = 1000 * to_microseconds(seg2.start_of(tags, times, f"trace {number + 1}"))
         named = [tags.get(key) for key in ("STATION_CODE", "RECEIVER_STATION_NUMBER", "CHANNEL_NUMBER")]
         yield (
             [str(code) for code in named if code] or [str(number + 1)],
             "." + str(tags.get("REGISTRATION_DIRECTION", "")),
             start + round(float(tags.get("DELAY", 0)) * NANO),
-            _round_rate(stats.delta),
+            rate_meant(Decimal(tags["SAMPLE_INTERVAL"]), stats.npts, reading),
             stats.npts,
             partial(_seg2_samples, source, number),
         )
@@ -248,7 +285,7 @@ def _seg2(source: _Source, reading: Reading) -> Iterator[_Trace]:
 
 @lru_cache(maxsize=2)
 def _seg2_traces(source: _Source) -> Any:
-    return obspy.read(io.BytesIO(source.read(0, source.size)), "SEG2", check_compression=False)
+    return seg2.traces(source.read(0, source.size))
 
 
 def _seg2_samples(source: _Source, number: int, first: int, last: int) -> Array:
@@ -264,7 +301,8 @@ def forget_samples() -> None:
 
 
 def notes_of(reading: Reading) -> list[str]:
-    return reading.omissions() + [f"left out: the traces of {reading.strangers()}"] * bool(reading.unknown)
+    strangers = [f"left out: the traces of {reading.strangers()}"] if reading.unknown else []
+    return reading.omissions() + strangers + list(reading.remarks)
 
 
 def as_miniseed(span: Span, first: int, last: int) -> bytes:

@@ -14,9 +14,10 @@ Scale = Annotated[float, Field(gt=0, le=1000, strict=True)]
 PickColumn = Literal[
     "event", "sensor", "phase", "kind", "magnitude", "energy",
     "source_x", "source_y", "source_z", "source_time",
-    "time", "date", "year", "month", "day", "hour", "minute", "second", "sigma",
-    "p_time", "p_hour", "p_minute", "p_second", "p_sigma",
-    "s_time", "s_hour", "s_minute", "s_second", "s_sigma",
+    "time", "date", "year", "month", "day", "hour", "minute", "second", "sigma", "weight", "zone",
+    "p_time", "p_hour", "p_minute", "p_second", "p_sigma", "p_weight",
+    "s_time", "s_hour", "s_minute", "s_second", "s_sigma", "s_weight",
+    "network", "location", "channel", "status", "mode", "used", "rejected",
 ]
 # fmt: on
 
@@ -50,8 +51,9 @@ def _known_encoding(name: str) -> str:
 
 
 class SensorFile(Strict):
-    unit: Literal["m", "km", "ft"] | None = None
+    unit: Literal["m", "km", "cm", "mm", "ft", "usft"] | None = None
     sheet: Name | None = None
+    subtract_depth: bool = False
     columns: dict[Literal["id", "x", "y", "z"], Name] = Field(default_factory=dict)
 
 
@@ -88,11 +90,15 @@ class Spelling(Strict):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: Annotated[Name, AfterValidator(_known_zone)] | None = None
     sheet: Name | None = None
+    weights: Literal["factors", "classes", "ignored"] | None = None
+    event_ids: Literal["stated", "dated"] | None = None
 
 
 class FileSettings(Spelling):
     columns: dict[PickColumn, Name] = Field(default_factory=dict)
     aliases: dict[Name, Name] = Field(default_factory=dict)
+    networks: list[str] | None = None
+    locations: list[str] | None = None
     minimum_sigma: float = Field(default=1e-7, ge=1e-7, le=10, strict=True)
     sensors: SensorFile = SensorFile()
     segy: SegyMapping | None = None

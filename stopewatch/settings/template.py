@@ -2,6 +2,7 @@
 
 import json
 from math import floor, log10
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from stopewatch.grid import Array
 
 _NODES = 150_000
 _TABLE_BYTES = 1e9
+_FINEST_SIGMA = 1e-6  # seconds; times are kept to the microsecond
 _TEMPLATE = """\
 # Metres, seconds and metres per second. Paths are relative to this file.
 # After each change, run: stopewatch check {file} --plot site.png
@@ -42,7 +44,7 @@ sigma = {sigma}  # the error of a pick that states none
 [ensemble]
 members = 100
 seed = 1
-
+{sections}
 # [[solids]]  # a stope, cave or fill: an STL, OBJ or DXF file, or a box
 # name = "stope 12"
 # file = "stope12.dxf"
@@ -68,6 +70,11 @@ def _round_up(value: float) -> float:
     )
 
 
+def _section(title: str, keys: dict[str, Any]) -> str:
+    lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
+    return f"\n[{title}]\n{''.join(lines)}"
+
+
 def site_text(
     file: str,
     name: str,
@@ -76,8 +83,9 @@ def site_text(
     speeds: tuple[float, float],
     z: str,
     spacing: float | None,
+    sections: dict[str, dict[str, Any]],
 ) -> str:
-    """The grid leaves a fifth of the array's longest side around it."""
+    """The grid leaves a fifth of the array's longest side around it. `sections` are further keys."""
     longest = float(np.ptp(places, axis=0).max())
     if len(places) < 4 or longest == 0:
         raise SiteError(f"{sensors}: locating an event needs at least four sensors, in different places")
@@ -98,6 +106,7 @@ def site_text(
         vp=round(speeds[0], 1),
         vs=round(speeds[1], 1),
         range=float(f"{float((high - low).max()) / 6:.2g}"),
-        sigma=0.001 if 100 <= longest <= 3000 else float(f"{longest * 1e-6:.1g}"),
-        middle=places.mean(axis=0).round(1).tolist(),
+        sigma=0.001 if 100 <= longest <= 3000 else max(float(f"{longest * 1e-6:.1g}"), _FINEST_SIGMA),
+        middle=places.mean(axis=0).round(max(1, 2 - floor(log10(longest)))).tolist(),
+        sections="".join(_section(title, keys) for title, keys in sections.items() if keys),
     )

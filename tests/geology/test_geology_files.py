@@ -71,7 +71,7 @@ def test_depths_in_feet_and_a_survey_file_with_z_down(tmp_path):
         (las("us/m", [50, 51]), "no rock has"),
         ("depth,dt,vp\n1,60,5000\n", "set curve"),
         ("hole,depth,vp\nA,1,5000\nB,1,5000\n", "set hole"),
-        ("depth,vp\n1,5,5000\n", "more cells"),
+        ("depth,vp\n1,5,5000\n", "do not match the header"),
         ("depth;vp\n1;5,000\n", "decimals or thousands"),
     ],
 )

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -192,11 +193,11 @@ def test_segy_picks_are_matched_to_sensors_by_position(tmp_path, endian):
     ("content", "files", "cause"),
     [
         (table("%Y-%m-%d %H:%M:%S.%f"), {}, "line 2, time: .* set files.time_zone"),
-        (table("%Y-%m-%d %H:%M:%S.%f", "event,sensor,phase,time (UTC+8)"), {}, "set files.time_zone"),
+        (table("%Y-%m-%d %H:%M:%S.%f", "event,sensor,phase,time (AWST)"), {}, "'AWST'.*set files.time_zone"),
         (table("%d/%m/%Y %H:%M:%S.%fZ"), {}, "set files.date_order"),
         (table("2026-11-01 01:30:%S.%f"), {"time_zone": "America/Toronto"}, "twice or never"),
         (table("%Y-%m-%d %H:%M:%SZ"), {}, "rounded to 1 s"),
-        (table("%Y-%m-%d %H:%M:%S.37Z"), {}, "rounded to 0.01 s"),
+        (re.sub(r"\d{4}Z", "Z", table()), {}, "rounded to 0.01 s"),
         (table("%M:%S.7"), {}, "what a spreadsheet leaves"),
         (table("1.77246E+09"), {}, "a plain number"),
         (table("2026-02-30T%H:%M:%S.%fZ"), {}, "is no year, month"),

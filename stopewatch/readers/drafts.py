@@ -1,0 +1,152 @@
+"""From what a format's parser found to events. Every format goes through the same steps."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from datetime import UTC, timedelta
+from statistics import median
+from typing import Any
+
+from stopewatch.events import Event, first_arrival
+from stopewatch.files.text import FileError, legible, listed, shown
+from stopewatch.readers import checks
+from stopewatch.readers.rules import Reading, checked
+from stopewatch.readers.standing import MODELLED, Onset, best_of
+from stopewatch.readers.streams import Match
+
+_SLOWEST = 1000.0  # m/s; no first arrival takes longer than this to cross the array
+_SHORTEST_QUIET = 1.0  # seconds with no pick, between two events
+_FEWEST = 4  # picks that make an event of a stretch of unassociated ones
+
+
+@dataclass
+class Draft:
+    where: str
+    name: str | None
+    onsets: list[Onset]
+    facts: dict[str, Any] = field(default_factory=dict)  # an event's other keys
+    unassociated: bool = False  # nothing in the file says which picks belong together
+
+
+def events_from(drafts: Iterable[Draft], reading: Reading) -> Iterator[Event]:
+    steps, sigmas, count, empty = [], [], 0, []
+    for draft in _of_own_streams(drafts, reading):
+        for part in _parted(replace(draft, onsets=best_of(draft.onsets, reading.left_out)), reading):
+            event = _event(part, reading)
+            if event.picks:
+                steps.append(checks.rounding_step(event.picks))
+                sigmas.append(checks.usual_sigma(event.picks, reading.rules.pick_sigma))
+                count += len(event.picks)
+            else:
+                empty.append(event.id)
+            yield event
+    if reading.unknown and not reading.known:
+        raise FileError(f"all its picks are of {reading.strangers()}")
+    if not count and (empty or reading.left_out):
+        raise FileError("; ".join(["it has no usable pick", *reading.omissions()[:3]]))
+    if count > 2 and (cause := checks.too_coarse(min(steps), median(sigmas))):
+        raise FileError(cause)
+    if empty:
+        reading.remark(f"{len(empty)} event(s) have no usable pick: {listed(empty)}")
+
+
+def _of_own_streams(drafts: Iterable[Draft], reading: Reading) -> Iterator[Draft]:
+    """Once a network or a location code is seen, events wait: the whole file shows which are the site's."""
+    held = []
+    for draft in drafts:
+        if reading.matches:
+            held.append(draft)
+        else:
+            yield draft
+    others: dict[Match | None, str] = {**reading.foreign("network", "location")}
+    for draft in held:
+        reading.left_out.update(
+            f"pick(s) of {others[each.match]}" for each in draft.onsets if each.match in others
+        )
+        yield replace(draft, onsets=[each for each in draft.onsets if each.match not in others])
+
+
+def _parted(draft: Draft, reading: Reading) -> Iterator[Draft]:
+    """Several events in one draft are parted, if their ids are ours to make."""
+    picks = [onset.pick for onset in draft.onsets]
+    if not picks and not draft.name:
+        reading.left_out["event(s) with neither an id nor a usable pick"] += 1
+        return
+    if draft.name and reading.files.event_ids != "dated":
+        yield draft
+        return
+    extent = [max(axis) - min(axis) for axis in zip(*reading.rules.sensors.values(), strict=True)]
+    quiet = timedelta(seconds=max(_SHORTEST_QUIET, math.hypot(*extent) / _SLOWEST))
+    again = draft.unassociated and any(own[-1].time - own[0].time > quiet for own in checks.rivals(picks))
+    if not (again or checks.twice_over(picks) or checks.too_long(picks)):
+        yield draft
+        return
+    for stretch in _stretches(draft.onsets, quiet):
+        if len(stretch) < _FEWEST:
+            reading.left_out["pick(s) that are too few at their time to be an event"] += len(stretch)
+        else:
+            reading.settled[
+                f"event(s) are told apart only by {quiet.total_seconds():.2g} s with no pick"
+            ] += 1
+            yield replace(draft, onsets=stretch)
+
+
+def _stretches(onsets: list[Onset], quiet: timedelta) -> list[list[Onset]]:
+    """Runs of picks with no quiet in them, but for that between a distant event's P and S waves."""
+    runs: list[list[Onset]] = []
+    for onset in sorted(onsets, key=lambda onset: onset.pick.time):
+        if not runs or onset.pick.time - runs[-1][-1].pick.time > quiet:
+            runs.append([])
+        runs[-1].append(onset)
+    joined = runs[:1]
+    for run in runs[1:]:
+        phases = [{onset.pick.phase for onset in each} for each in (joined[-1], run)]
+        if phases == [{"P"}, {"S"}] and run[0].pick.time - joined[-1][-1].pick.time < 10 * quiet:
+            joined[-1] = joined[-1] + run
+        else:
+            joined.append(run)
+    return joined
+
+
+def _event(draft: Draft, reading: Reading) -> Event:
+    """An event with no id of its own is named by its first pick, whatever its file is called."""
+    picks, name = [onset.pick for onset in draft.onsets], draft.name
+    if picks and (not name or reading.files.event_ids == "dated"):
+        first = f"{min(pick.time for pick in picks).astimezone(UTC):%Y%m%dT%H%M%S.%f}"
+        name = f"{first[:13]}-{name}" if name else first[:-3]
+    whose = f"{draft.where}: the event {shown(name)}"
+    if cause := checks.twice_over(picks) or checks.too_long(picks):
+        cure = 'is its id reused? files.event_ids = "dated" parts those' if draft.name else "give each an id"
+        raise FileError(f"{whose}: {cause}; {cure}")
+    if cause := checks.rounded(picks, reading.rules.pick_sigma):
+        raise FileError(f"{whose}: {cause}")
+    facts = {key: value for key, value in draft.facts.items() if value is not None}
+    event = checked(Event, {"id": legible(name or "", draft.where), "picks": picks, **facts}, draft.where)
+    _tell_of_picks(draft, reading)
+    arrival = first_arrival(event)
+    if arrival and (cause := checks.id_is_taken(event, reading.arrivals.setdefault(event.id, arrival))):
+        reading.reused.append(cause)
+    return event
+
+
+def _tell_of_picks(draft: Draft, reading: Reading) -> None:
+    picks = [onset.pick for onset in draft.onsets]
+    if extra := sum(len(own) - 1 for own in checks.rivals(picks)):
+        channels = Counter((each.pick.sensor, each.pick.phase, each.channel) for each in draft.onsets)
+        if draft.unassociated and sum(count > 1 for count in channels.values()) >= _FEWEST:
+            raise FileError(
+                f"{draft.where}: sensors have two picks of a phase, and no column tells events apart; name "
+                "one as files.columns.event, or associate the picks first"
+            )
+        reading.settled["pick(s) repeat a phase at a sensor with equal standing; the earliest is used"] += (
+            extra
+        )
+    if picks and draft.onsets[0].standing == MODELLED:
+        reading.settled["event(s) have only modelled picks, which say nothing of the rock"] += 1
+    if len(picks) >= _FEWEST and all(pick.sigma for pick in picks):
+        span = max(pick.time for pick in picks) - min(pick.time for pick in picks)
+        if checks.usual_sigma(picks, 0) > span.total_seconds():
+            reading.settled[
+                "event(s) have errors longer than their picks' whole span; are they seconds?"
+            ] += 1
