@@ -1,6 +1,6 @@
 """Fields on the site's grid, written for VTK, mine planning, NetCDF and NonLinLoc.
 
-Each field comes as an (nx, ny, nz) array in the mine's order, and every format keeps the values on the nodes.
+Each field comes as an (nx, ny, nz) array in the mine's order, and no format resamples it.
 """
 
 import io
@@ -100,11 +100,16 @@ def netcdf(volume: Volume) -> Iterator[bytes]:
 
 
 def nonlinloc(volume: Volume) -> Iterator[tuple[str, bytes]]:
-    """The ending of each file's name, and its content. NonLinLoc's grids are in kilometres, with z down."""
+    """The ending of each file's name, and its content. NonLinLoc's grids are in kilometres, with z down.
+
+    A value there belongs to the middle of the cell that starts at its node (Vel2Grid samples it half a cell
+    further along each axis). So the grid starts half a cell before the site's.
+    """
     grid, fields = volume.grid, volume.fields
     x, y, z = grid.origin
     top = z if grid.z == "down" else -(z + grid.extent[2])
-    numbers = " ".join(f"{value / 1000:.9f}" for value in (x, y, top, *[grid.spacing] * 3))
+    corner = [value - grid.spacing / 2 for value in (x, y, top)]
+    numbers = " ".join(f"{value / 1000:.9f}" for value in (*corner, *[grid.spacing] * 3))
     grids = {"coverage": ("MISFIT", fields["detectable"])}
     for phase, name in (("P", "vp"), ("S", "vs")):
         grids[f"{phase}.mod"] = "SLOW_LEN", grid.spacing / fields[name]
