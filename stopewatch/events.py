@@ -1,6 +1,7 @@
 """Events as a mine's seismic system sends them."""
 
 import re
+import unicodedata
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal, Self
 
@@ -40,7 +41,7 @@ def format_time(time: datetime | float) -> str:
 
 def first_phase(name: str) -> str | None:
     """P or S, for any name of a first arrival, such as Pg, iP or "S wave"."""
-    first = _FIRST_ARRIVAL.fullmatch(name.strip().lower())
+    first = _FIRST_ARRIVAL.fullmatch(unicodedata.normalize("NFKC", name).strip().rstrip(".").lower())
     return first[1].upper() if first else None
 
 

@@ -11,13 +11,12 @@ from service.api import bodies
 from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.events import Receipt, parsing, store
+from service.api.intake import stored_arrival
 from service.api.problems import Refusal, documented
-from stopewatch.events import Event, Name, first_arrival, format_time
+from stopewatch.events import Name, first_arrival, format_time
 from stopewatch.files.text import FileError, TooLarge
-from stopewatch.readers.checks import id_is_taken
 from stopewatch.readers.picks import read_events
 from stopewatch.readers.rules import Reading, Rules
-from stopewatch.record import events as record
 from stopewatch.settings.files import Spelling
 
 router = APIRouter(prefix="/v1/files", tags=["events"], dependencies=[needs("ingest")])
@@ -40,12 +39,6 @@ class Taken(BaseModel):
     time: str | None = Field(description="Of the first arrivals of the event that has the id, if one has.")
 
 
-def _stored_arrival(service: Context, event_id: str) -> int | None:
-    with service.folder.reading() as db:
-        stored = record.find(db, event_id)
-    return first_arrival(Event.model_validate_json(stored["body"])) if stored else None
-
-
 def _ingest(service: Context, body: bytearray, spelling: Spelling) -> FileReceipt:
     limits = service.site.settings.limits
     reading = Reading(Rules.of(service.site).spelled(spelling), limits.body_bytes)
@@ -58,15 +51,7 @@ def _ingest(service: Context, body: bytearray, spelling: Spelling) -> FileReceip
     except FileError as error:
         raise Refusal(422, str(error), "body") from None
     events.sort(key=lambda event: first_arrival(event) or 0)
-    try:
-        receipt = store(service, [(event, event.model_dump_json(exclude_none=True)) for event in events])
-    except Refusal as refusal:
-        for event in events if refusal.status == 409 else []:
-            if cause := id_is_taken(
-                event, _stored_arrival(service, event.id) or reading.arrivals.get(event.id, 0)
-            ):
-                raise Refusal(409, cause, "id") from None
-        raise
+    receipt = store(service, [(event, event.model_dump_json(exclude_none=True)) for event in events])
     ids = [event.id for event in events]
     return FileReceipt(stored=receipt.stored, repeated=receipt.repeated, ids=ids, notes=reading.notes())
 
@@ -94,5 +79,5 @@ def get_rules(service: Service) -> Rules:
 @router.get("/taken")
 def get_taken(service: Service, event_id: Annotated[Name, Query(alias="id")]) -> Taken:
     """Whether an id is taken. `stopewatch send` asks before it lets one event replace another."""
-    arrival = _stored_arrival(service, event_id)
+    arrival = stored_arrival(service, event_id)
     return Taken(time=None if arrival is None else format_time(arrival / 1e6))

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import unicodedata
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -152,6 +153,11 @@ def _rock(site: Site, geology: Geology) -> Iterator[str]:
 def _warnings(site: Site) -> Iterator[str]:
     layout, grid = site.layout, site.layout.grid
     yield from (f"warning   {site.settings.sensors}: {note}" for note in site.remarks.notes)
+    spellings: dict[str, str] = {}
+    for name in site.domains.names:
+        other = spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
+        if other != name:
+            yield f"warning   {other!r} and {name!r} are two domains, though they differ only in spelling"
     sides = np.linalg.svd(layout.sensors - layout.sensors.mean(axis=0), compute_uv=False)
     if len(sides) < 3 or sides[2] < 0.05 * sides[0]:
         yield "warning   the sensors lie nearly in one plane, so locations across it will be poor"

@@ -35,7 +35,8 @@ def preview(path: Path, rules: Rules, speeds: dict[str, float]) -> Iterator[str]
     fits = [
         f"V{phase.lower()} {speed:.0f} m/s from {count} event(s)" for phase, (speed, count) in found.items()
     ]
-    yield f"velocity  {'the picks suggest ' + ' and '.join(fits) if fits else 'these picks do not fix one'}"
+    verdict = f"the picks suggest {' and '.join(fits)}" if fits else "these picks fix none"
+    yield f"velocity  in uniform rock, {verdict}"
     for phase, (speed, _) in found.items():
         if not 1 / _MISMATCH < (factor := speed / speeds[phase]) < _MISMATCH:
             yield (

@@ -74,8 +74,8 @@ def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array]:
         places, column = table.places(rules.z, blanks=True), table.need(("time",))
         kept = np.isfinite(places).all(axis=1)
         if (status := table.find(("status",))) is not None:
-            kept &= np.char.lower(table.sheet.cells(status)) != "rejected"
-        heading, texts = table.headings[column], table.sheet.cells(column)
+            kept &= np.char.lower(table.texts(status)) != "rejected"
+        heading, texts = table.headings[column], table.texts(column)
         reader, zone = Times(rules.files, texts, heading.date_order), zone_in(heading)
         times = [
             reader.read(texts[row], f"row {row + 2}", zone=zone, unit=heading.unit)

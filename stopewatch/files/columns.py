@@ -1,7 +1,7 @@
 """Whole columns of a sheet as arrays: for block models, logs, station terms and catalogues."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,6 +67,9 @@ class Table:
         rows = [row for row in self.sheet.rows if row[1][column] == value]
         return replace(self, sheet=sheets.Sheet(self.sheet.header, rows, self.sheet.delimiter))
 
+    def texts(self, column: int) -> list[str]:
+        return self.sheet.cells(column)
+
     def numbers(self, column: int) -> Array:
         """NaN where a cell is blank."""
         if self.sheet.plain_lines and self.sheet.delimiter != ";" and self.decimal != "comma":
@@ -119,8 +122,15 @@ def has_any(*names: str) -> sheets.IsHeader:
     return lambda header: len(header) > 1 and any(heading_of(cell).name in names for cell in header)
 
 
+def _is_worded(header: list[str]) -> bool:
+    return sum(map(bool, header)) > 1 and all(re.search(r"[^\W\d]|^$", cell) for cell in header)
+
+
 def read_table(
-    path: Path, is_header: Callable[[list[str]], bool], needs: str, spelling: Spelling | None = None
+    path: Path,
+    is_header: sheets.IsHeader = _is_worded,
+    needs: str = "that are needed",
+    spelling: Spelling | None = None,
 ) -> Table:
     """`needs` says in words which columns make a header."""
     data, spelling = unzipped(path.read_bytes()), spelling or Spelling()

@@ -52,7 +52,9 @@ _SURVEY_FOOT = re.compile(
     r"(?<![a-z])((u\.?s\.?[ _-]*(survey[ _-]*)?|survey[ _-]*)(ft|feet|foot)|(ft|feet|foot)[ _-]*us)(?![a-z])"
 )
 _FROM_A_DATUM = re.compile(r"(?<![a-z])(m|ft)\.?(a\.?m?\.?s\.?l|b\.?s\.?l|bgl|rl|ahd)(?![a-z])")  # as in masl
-_OFFSET = re.compile(r"(?:(?:utc|gmt)\s*|(?<=[(\[]))([+-])\s*(\d\d?)(?::?(\d\d)|[.,](\d\d?))?h?(?!\d)")
+_OFFSET = re.compile(
+    r"(?:(?:utc|gmt)\s*|(?<=[(\[]))([+-])\s*(\d\d|\d(?!\d))(?::?(\d\d)|[.,](\d\d?))?h?(?!\d)"
+)
 _ZONE_NAME = re.compile(r"(?<=[(\[])[A-Z][a-z]{3,}(/[A-Z][\w-]+)+(?=[)\]])")
 _DATE_FORM = re.compile(r"(?<![a-z])(d|m|y)\1*[-/. ](d|m)\2*[-/. ](?:d+|y+)t?|yyyymmdd")
 _CLOCK_FORM = re.compile(r"hh?:?mm(:?ss?)?([.,][sf0]+)?")
@@ -99,8 +101,10 @@ def heading_of(cell: str) -> Heading:
     order = {"d": "dmy", "m": "mdy"}.get(form[0][0], "ymd") if (form := _DATE_FORM.search(text)) else None
     text = _FROM_A_DATUM.sub(lambda found: f"{found[1]} ({found[2].replace('.', '')})", text)
     words, remarks = _parted(_SURVEY_FOOT.sub("usft", text))
-    if len(words) > 1 and words[-1] in ("utc", "gmt"):
-        remarks.append(words.pop())
+    of_zones = {"utc", "gmt", "local"} if "time" in words else set() if "offset" in words else {"utc", "gmt"}
+    if set(words) - of_zones:
+        remarks += [word for word in words if word in of_zones]
+        words = [word for word in words if word not in of_zones]
     if not zone and {"utc", "gmt"} & set(remarks):
         zone = "UTC"
     units = [_unit(word) for word in remarks if _unit(word)] + _trailing_unit(words)

@@ -160,11 +160,11 @@ def _trimmed(cell: str) -> str:
 
 
 def _is_units(cells: list[str]) -> bool:
-    """A row of units has no number, and at least one unit, zone or form of date that is known."""
+    """A row of units has no number, and what it has are mostly known units, zones or forms of dates."""
     stated = [heading_of(f"({cell.strip('()[]')})") for cell in cells if cell not in ("", "-")]
     known = [each for each in stated if (each.unit or each.zone or each.date_order) and not each.remarks]
     dated = any(each not in known and re.search(r"\d", each.text) for each in stated)
-    return not dated and 2 * len(known) >= len(stated) > 0
+    return not dated and 2 * len(known) >= len(stated)
 
 
 def _tidy(header: list[str], rows: Iterable[Row], delimiter: str, title: str) -> Sheet:

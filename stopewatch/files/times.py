@@ -9,7 +9,7 @@ from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 from stopewatch.events import from_microseconds
-from stopewatch.files.headings import DURATIONS, Heading
+from stopewatch.files.headings import DURATIONS, Heading, heading_of
 from stopewatch.files.text import FileError, shown
 from stopewatch.settings.files import Spelling, zone_named
 
@@ -45,6 +45,11 @@ def zone_in(heading: Heading) -> str | None:
     """The zone that a heading states. Any remark that is not understood may be one."""
     unknown = " ".join(word for word in heading.remarks if not _NO_ZONE.fullmatch(word))
     return heading.zone or unknown.upper() or None
+
+
+def zone_given(text: str) -> str | None:
+    """The zone that a cell or a tag gives. A plain number is hours ahead of UTC."""
+    return zone_in(heading_of(f"({'+' * text[:1].isdigit()}{text})"))
 
 
 @cache

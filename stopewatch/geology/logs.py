@@ -126,7 +126,7 @@ def _to_velocity(path: Path, values: Array, name: str, stated: str) -> Array:
 def _one_hole(table: Table, hole: str | None, *, by_depth: bool) -> Table:
     if (column := table.find(_HOLE)) is None:
         return table
-    names = table.sheet.cells(column)
+    names = table.texts(column)
     if hole is not None and hole in names:
         return table.where(column, hole)
     if hole is not None or (by_depth and len(set(names)) > 1):

@@ -182,7 +182,7 @@ def _read_blocks(path: Path, nodes: list[Array], z: str, spelling: Spelling | No
         if (column := table.find(spellings)) is None:
             continue
         if name == "domain":
-            fields[name] = np.array([*table.sheet.cells(column), ""])[block]
+            fields[name] = np.array([*table.texts(column), ""])[block]
             continue
         values = np.append(table.numbers(column), np.nan) * (table.headings[column].scale(SPEEDS) or 1)
         fields[name] = np.where(values > 0, values, np.nan)[block]

@@ -27,7 +27,6 @@ _HEADINGS = {
     "longitude": r"lon(g|gitude)?",
     "unit": r"(length|coord(inate)?)?units?",
 }
-_ORIENTATION = ("azimuth", "dip")  # columns that place no sensor, but are not idle
 _OF_DEGREES = r"[nsew]|north|south|east|west|positive|negative|decimal|dec|dd|wgs|wgs84|84"
 _UNIT_IN_TITLE = re.compile(r"(?i)(?:\bin |\bunits?\W+|[(\[])((?:us[ -])?(?:survey )?[a-z]+)")
 _SET_UNIT = 'set files.sensors.unit to "km", "m" or "ft"'
@@ -163,8 +162,7 @@ class _Reader:
             yield sheet.where(line), str(cells[ids]), place
 
     def _remark_on_others(self, sheet: sheets.Sheet, used: list[int]) -> None:
-        turned = [n for n, cell in enumerate(sheet.header) if heading_of(cell).name in _ORIENTATION]
-        self._remarks.notes += sheet.unused(used + turned)
+        self._remarks.notes += sheet.unused(used)
         for column, heading in enumerate(sheet.header):
             cells = sheet.cells(column)
             if column not in used and heading and all(cells) and len(set(cells)) == len(cells):

@@ -12,7 +12,7 @@ from stopewatch.files.text import of_site
 def read_terms(path: Path, sensors: list[str]) -> dict[str, tuple[float, float]]:
     with of_site(path):
         table = read_table(path, has_any("pterm"), "sensor, p_term and s_term")
-        names = [_unguarded(name, sensors) for name in table.sheet.cells(table.need(("sensor", "id")))]
+        names = [_unguarded(name, sensors) for name in table.texts(table.need(("sensor", "id")))]
         p, s = (table.measured(table.need((name,)), DURATIONS).tolist() for name in ("pterm", "sterm"))
     if wrong := [name for name in names if name not in sensors or names.count(name) > 1]:
         raise SiteError(f"{path}: the sensor {wrong[0]!r} is not in the sensor list, or is given twice")

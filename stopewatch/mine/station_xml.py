@@ -29,7 +29,7 @@ def read_stations(
     text: str, settings: SensorFile, earth: Callable[[], Geographic], notes: list[str]
 ) -> Iterator[tuple[str, str, tuple[float, ...]]]:
     """Where in the file, the id and mine coordinates. A station is one sensor if it is in one place."""
-    stations = defaultdict(list)
+    stations = defaultdict[str, list[_Epoch]](list)
     for network in elements(text, "FDSNStationXML", "Network"):
         for station in network.findall("Station"):
             epochs = _epochs(network.get("code", "").strip(), station, settings.subtract_depth, earth)

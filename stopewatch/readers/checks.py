@@ -20,6 +20,8 @@ _SURE = 9  # picks, at which one event's times cannot all look rounded by chance
 
 def rivals(picks: Sequence[Pick]) -> list[list[Pick]]:
     """Each set of picks of one phase at one sensor, earliest first."""
+    if len({(pick.sensor, pick.phase) for pick in picks}) == len(picks):
+        return []
     found = defaultdict(list)
     for pick in picks:
         found[pick.sensor, pick.phase].append(pick)
@@ -45,8 +47,14 @@ def too_long(picks: Sequence[Pick]) -> str | None:
     return f"its picks span {times[-1] - times[0]}, too long for one event"
 
 
+def _off_step(pick: Pick, other: Pick) -> bool:
+    return (pick.time.microsecond - other.time.microsecond + 2 * _SLACK_US) % _STEPS_US[-1] > 4 * _SLACK_US
+
+
 def rounding_step(picks: Sequence[Pick]) -> float:
     """Seconds on which all the times fall, or all their differences; zero if under a millisecond."""
+    if not picks or any(_off_step(pick, picks[0]) for pick in picks[1:]):
+        return 0.0
     counts = [to_microseconds(pick.time) for pick in picks]
     starts = (0, counts[0]) if len(set(counts)) > 1 else (0,)
     for step in _STEPS_US:

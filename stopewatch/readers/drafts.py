@@ -1,7 +1,6 @@
 """From what a format's parser found to events. Every format goes through the same steps."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta
@@ -13,11 +12,11 @@ from stopewatch.files.text import FileError, legible, listed, shown
 from stopewatch.readers import checks
 from stopewatch.readers.rules import Reading, checked
 from stopewatch.readers.standing import MODELLED, Onset, best_of
-from stopewatch.readers.streams import Match
 
 _SLOWEST = 1000.0  # m/s; no first arrival takes longer than this to cross the array
 _SHORTEST_QUIET = 1.0  # seconds with no pick, between two events
 _FEWEST = 4  # picks that make an event of a stretch of unassociated ones
+_ONE_ARRIVAL = 0.15  # of an event's span: two components' picks of one arrival differ by less
 
 
 @dataclass
@@ -59,7 +58,7 @@ def _of_own_streams(drafts: Iterable[Draft], reading: Reading) -> Iterator[Draft
             held.append(draft)
         else:
             yield draft
-    others: dict[Match | None, str] = {**reading.foreign("network", "location")}
+    others = reading.foreign("network", "location")
     for draft in held:
         reading.left_out.update(
             f"pick(s) of {others[each.match]}" for each in draft.onsets if each.match in others
@@ -106,7 +105,8 @@ def _stretches(onsets: list[Onset], quiet: timedelta) -> list[list[Onset]]:
             joined[-1] = joined[-1] + run
         else:
             joined.append(run)
-    return joined
+    places = {id(onset): place for place, onset in enumerate(onsets)}
+    return [sorted(run, key=lambda onset: places[id(onset)]) for run in joined]
 
 
 def _event(draft: Draft, reading: Reading) -> Event:
@@ -132,9 +132,11 @@ def _event(draft: Draft, reading: Reading) -> Event:
 
 def _tell_of_picks(draft: Draft, reading: Reading) -> None:
     picks = [onset.pick for onset in draft.onsets]
-    if extra := sum(len(own) - 1 for own in checks.rivals(picks)):
-        channels = Counter((each.pick.sensor, each.pick.phase, each.channel) for each in draft.onsets)
-        if draft.unassociated and sum(count > 1 for count in channels.values()) >= _FEWEST:
+    span = max(pick.time for pick in picks) - min(pick.time for pick in picks) if picks else timedelta(0)
+    repeated = checks.rivals(picks)
+    if extra := sum(len(own) - 1 for own in repeated):
+        apart = sum(own[-1].time - own[0].time > _ONE_ARRIVAL * span for own in repeated)
+        if draft.unassociated and apart >= _FEWEST:
             raise FileError(
                 f"{draft.where}: sensors have two picks of a phase, and no column tells events apart; name "
                 "one as files.columns.event, or associate the picks first"
@@ -144,9 +146,5 @@ def _tell_of_picks(draft: Draft, reading: Reading) -> None:
         )
     if picks and draft.onsets[0].standing == MODELLED:
         reading.settled["event(s) have only modelled picks, which say nothing of the rock"] += 1
-    if len(picks) >= _FEWEST and all(pick.sigma for pick in picks):
-        span = max(pick.time for pick in picks) - min(pick.time for pick in picks)
-        if checks.usual_sigma(picks, 0) > span.total_seconds():
-            reading.settled[
-                "event(s) have errors longer than their picks' whole span; are they seconds?"
-            ] += 1
+    if len(picks) >= _FEWEST and span and checks.usual_sigma(picks, 0) > span.total_seconds():
+        reading.settled["event(s) have errors longer than their picks' whole span; are they seconds?"] += 1

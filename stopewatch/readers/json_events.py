@@ -71,7 +71,7 @@ def _respell(pick: dict[str, Any], where: str, reading: Reading) -> tuple[Match 
     if isinstance(phase := pick.get("phase"), str) and phase not in ("P", "S") and phase.strip():
         usable = reading.is_first(phase)
         pick["phase"] = first_phase(phase) or "P"
-    if type(sigma := pick.get("sigma")) in (float, int) and sigma > 0:
+    if type(sigma := pick.get("sigma", 0)) in (float, int) and sigma > 0:
         usable = usable and reading.is_sharp(sigma)
         pick["sigma"] = max(sigma, reading.files.minimum_sigma) if usable else None
     if type(pick.get("sensor")) in (str, int):

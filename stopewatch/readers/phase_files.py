@@ -10,12 +10,12 @@ from stopewatch.files.times import assembled, full_year
 from stopewatch.readers.drafts import Draft
 from stopewatch.readers.rules import Reading
 from stopewatch.readers.standing import Onset
-from stopewatch.readers.streams import Stream
 
 _GAP = r"[ \t]+"
 NONLINLOC = re.compile(
     rf"(?mi)^[ \t]*((\S+{_GAP}){{6}}\d{{8}}{_GAP}\d{{1,4}}{_GAP}\S+{_GAP}[A-Z]{{3,4}}\s|NLLOC \")"
 )
+HYP = re.compile(r'(?m)^[ \t]*NLLOC "')
 _NO_VALUE = r"(?i:-?nan|na|none|null|\*+)"
 HYPODD = re.compile(
     rf"(?m)^[ \t]*#[ \t]*\d{{2,4}}({_GAP}\d\d?){{4}}({_GAP}([-+.\deE]+|{_NO_VALUE})){{8}}{_GAP}\S+[ \t]*$"
@@ -36,7 +36,7 @@ def _lines(text: str) -> Iterator[tuple[str, str, list[str]]]:
 
 def nonlinloc(text: str, reading: Reading) -> Iterator[Draft]:
     """In NLLOC_OBS a blank line ends an event. A .hyp file has the same lines, within PHASE blocks."""
-    located = bool(re.search(r'(?m)^[ \t]*NLLOC "', text))
+    located = bool(HYP.search(text))
     name, start, inside, begun = None, "", not located, False
     picks: list[Onset] = []
     for where, line, fields in _lines(text + "\n"):
@@ -46,6 +46,8 @@ def nonlinloc(text: str, reading: Reading) -> Iterator[Draft]:
             if begun:
                 break
             begun = True
+            if re.search('"(REJECTED|ABORTED)"', line):
+                reading.settled["event(s) that NonLinLoc could not locate are read all the same"] += 1
         if ends and (start or begun):
             yield Draft(where=start or where, name=name, onsets=picks)
             name, start, picks, inside, begun = None, "", [], not located, False
@@ -82,9 +84,7 @@ def _observation(fields: list[str], where: str, reading: Reading) -> list[Onset]
     weight = finite(fields[14], where) if len(fields) > 14 else -1
     if weight >= 0 and (sigma := reading.sigma_of_weight(weight, max(sigma or 0, 0) or None)) == 0:
         return []
-    return reading.onsets(
-        where, Stream(fields[0], channel=fields[2]), fields[4], assembled(where, parts), sigma
-    )
+    return reading.onsets(where, fields[0], fields[4], assembled(where, parts), sigma)
 
 
 def hypodd(text: str, reading: Reading) -> Iterator[Draft]:

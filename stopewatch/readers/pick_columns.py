@@ -68,8 +68,6 @@ def _role(cell: str, wide: bool) -> str | None:
         return f"source_{joined[1]}"
     if wide and len(words) == 1 and (joined := re.fullmatch(r"([ps])(time|pick|arrival)|t([ps])", words[0])):
         words = [joined[1] or joined[3]]
-    if len(words) > 1 and words[-1] == "local":
-        words.pop()
     phases = [word for word in words if wide and word in ("p", "s")]
     name = "".join(word for word in words if word not in (*phases, *_OF_A_PICK))
     name = re.sub(r"^phase(?=time|weight|error|unc)", "", name)
@@ -97,7 +95,8 @@ def candidates(header: list[str], files: FileSettings) -> dict[str, list[int]]:
             found["phase"] = found["type"]
     found.pop("type", None)
     if ids := found.pop("id", None):
-        found.setdefault("event" if "sensor" in found or "sensor" in chosen else "sensor", ids)
+        roles = {*found, *chosen}  # GaMMA's id is the station's
+        found.setdefault("sensor" if "time" in roles and "sensor" not in roles else "event", ids)
     # Joined to its events, a table has their times too, under the plainer heading.
     if own := [n for n in found.get("time", []) if {"phase", *_OF_A_PICK} & set(heading_of(header[n]).words)]:
         found["time"] = own

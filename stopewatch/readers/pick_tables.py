@@ -10,7 +10,7 @@ from stopewatch.files import sheets
 from stopewatch.files.axes import axis_named, axis_of, metres_in
 from stopewatch.files.headings import DURATIONS, ENERGIES, heading_of
 from stopewatch.files.text import FileError, listed, shown
-from stopewatch.files.times import full_year, zone_in
+from stopewatch.files.times import full_year, zone_given, zone_in
 from stopewatch.readers.drafts import Draft
 from stopewatch.readers.pick_columns import MARKS, candidates, stated
 from stopewatch.readers.rules import Reading
@@ -137,7 +137,7 @@ class _Table:
         zone = self._reading.files.time_zone
         if zone and not any(self._zones.values()) and "zone" not in self._columns:
             titled = _ZONE_IN_TITLE.search(self._sheet.title)
-            if titled and heading_of(f"({titled[0]})").zone != (heading_of(f"({zone})").zone):
+            if titled and zone_given(titled[0]) != zone_given(zone):
                 self._reading.remark(
                     f"its title says {titled[0].strip()}; times with no zone are taken as {zone}"
                 )
@@ -260,7 +260,7 @@ class _Table:
     def _zone(self, row: sheets.Row, role: str) -> str | None:
         """A zone that one phase's heading states holds for the other's too."""
         if cell := self._cell(row, "zone"):
-            return zone_in(heading_of(f"({'+' * cell[0].isdigit()}{cell})"))
+            return zone_given(cell)
         others = (zone for each, zone in self._zones.items() if each != "source_time")
         return self._zones[role] or next(filter(None, others), None)
 

@@ -64,7 +64,8 @@ def _parse(data: bytes, reading: Reading) -> tuple[str, Iterator[Draft]]:
     opening = text[:100_000]
     if phase_files.HYPODD.search(opening):
         return "hypoDD phases", phase_files.hypodd(text, reading)
-    if sheet := sheets.text_sheet(text, is_header, reading.limit):
+    # A .hyp file has a header of its own, above each event's phases.
+    if not phase_files.HYP.search(opening) and (sheet := sheets.text_sheet(text, is_header, reading.limit)):
         return "a table", pick_tables.read(sheet, reading)
     if phase_files.NONLINLOC.search(opening):
         return "NonLinLoc phases", phase_files.nonlinloc(text, reading)

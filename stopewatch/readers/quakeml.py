@@ -25,7 +25,7 @@ _Shared = dict[str, dict[str, Element]]  # the parts that stand beside the event
 
 def read(text: str, reading: Reading) -> Iterator[Draft]:
     shared: _Shared = {tag: {} for tag in _PARTS}
-    held = []
+    held: list[Element] = []
     for element in elements(text, "quakeml seiscomp", " ".join(("event", *_PARTS))):
         if element.tag != "event":
             shared[element.tag][_id(element)] = element

@@ -118,12 +118,14 @@ class Reading:
             raise FileError(f"{where}: the sensor {shown(code)} is empty or unprintable")
         return code, None
 
-    def foreign(self, *parts: Part) -> dict[Match, str]:
+    def foreign(self, *parts: Part) -> dict[Match | None, str]:
         """The streams so far that only share a sensor's station code, each with the reason."""
-        others: dict[Match, str] = {}
+        others: dict[Match | None, str] = {}
         for part in parts:
             own = getattr(self.files, f"{part}s")
-            others |= foreign((match for match in self.matches if match not in others), part, own)
+            others.update(
+                foreign((match for match in self.matches if match not in others), part, own).items()
+            )
         kept = [match for match in self.matches if match not in others and "network" not in match.named]
         if self.files.networks is None and len(networks := {match.network for match in kept} - {None}) > 1:
             self.remark(
@@ -177,11 +179,9 @@ class Reading:
         if not (accepted and self.is_first(phase) and self.is_sharp(sigma or 0) and self.is_timed(time)):
             return []
         sensor, match = self.matched(where, stream)
-        pick = {"sensor": sensor, "phase": first_phase(phase), "time": time}
+        pick: dict[str, Any] = {"sensor": sensor, "phase": first_phase(phase), "time": time}
         pick |= {"sigma": max(sigma, self.files.minimum_sigma)} if sigma and sigma > 0 else {}
-        whole = Stream(stream) if isinstance(stream, str) else stream
-        channel = whole.channel or whole.station  # a dotted code holds its channel
-        return [Onset(pick=checked(Pick, pick, where), standing=standing, match=match, channel=channel)]
+        return [Onset(pick=checked(Pick, pick, where), standing=standing, match=match)]
 
     def remark(self, note: str) -> None:
         self.remarks[note] = None

@@ -7,10 +7,9 @@ from typing import Any
 
 from obspy.io.seg2.seg2 import SEG2
 
-from stopewatch.files.headings import heading_of
 from stopewatch.files.numbers import finite
 from stopewatch.files.text import FileError
-from stopewatch.files.times import Times, zone_in
+from stopewatch.files.times import Times, zone_given
 
 _DATE = "STATED_DATE"
 
@@ -39,7 +38,7 @@ def start_of(tags: Any, times: Times, where: str) -> datetime:
         raise FileError(f"{where} has no date: it needs ACQUISITION_DATE and ACQUISITION_TIME")
     clock = re.sub(r"^(\d\d?)[-:. ]+(\d\d?)[-:. ]+(\d\d?)", lambda m: f"{m[1]}:{m[2]:0>2}:{m[3]:0>2}", clock)
     clock = re.sub(r"(?<=:\d\d:\d\d):(?=\d{3}\b|\d{6}\b)", ".", clock)
-    zone = "UTC" if ending else zone_in(heading_of(f"({tags.get('TIME_ZONE', '')})"))
+    zone = "UTC" if ending else zone_given(tags.get("TIME_ZONE", ""))
     start = times.read(f"{date} {clock}", f"{where}, ACQUISITION_DATE and ACQUISITION_TIME", zone=zone)
     if start.microsecond:
         return start

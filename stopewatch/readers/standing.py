@@ -31,7 +31,6 @@ class Onset:
     pick: Pick
     standing: int = 0
     match: Match | None = None
-    channel: str = ""
 
 
 @lru_cache(maxsize=256)

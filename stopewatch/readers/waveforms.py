@@ -113,9 +113,7 @@ def matches_in(content: Path | bytes, reading: Reading, sensor: str | None = Non
 def own_spans(found: list[Matched], reading: Reading) -> list[Span]:
     """Less those of another network or location code, that only share a sensor's station code."""
     listed = reading.files.locations is not None
-    others: dict[Match | None, str] = {
-        **(reading.foreign("network", "location") if listed else reading.foreign("network"))
-    }
+    others = reading.foreign("network", "location") if listed else reading.foreign("network")
     kept = [(span, match) for span, match in found if match not in others]
     best = {span.sensor: span.channel for span in one_channel_each(span for span, _ in kept)}
     used = {match.sensor: match for span, match in kept if match and span.channel == best[span.sensor]}

@@ -29,7 +29,8 @@ from stopewatch.grid import Grid
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
-from trials.harness import Process, Service, run, wait_for
+from trials.commands import run_here as run
+from trials.harness import Process, Service, wait_for
 
 EXTRA = """
 [geographic]
@@ -158,7 +159,8 @@ def test_an_asymmetric_model_reads_back_the_right_way_round(tmp_path, z):
     np.testing.assert_allclose(blocks["vp"], speed(blocks["x"], blocks["y"], blocks["z"]), atol=0.01)
     assert len(blocks) == 60 and "nan" not in (tmp_path / "m.csv").read_text()
     slow = nllgrid.NLLGrid(str(tmp_path / "m.P.mod.hdr"))
-    x, y, depth = 1000 * ([slow.x_orig, slow.y_orig, slow.z_orig] + slow.dx * np.argwhere(slow.array > 0)).T
+    middles = np.argwhere(slow.array > 0) + 0.5  # where NonLinLoc's Vel2Grid samples a model
+    x, y, depth = 1000 * ([slow.x_orig, slow.y_orig, slow.z_orig] + slow.dx * middles).T
     expected = speed(x, y, depth if z == "down" else -depth)
     np.testing.assert_allclose(1000 * slow.dx / slow.array.ravel(), expected, atol=0.01)
     assert nllgrid.NLLGrid(str(tmp_path / "m.coverage.hdr")).array.shape == grid.shape
@@ -293,6 +295,22 @@ def test_a_bad_file_or_a_conflict_does_not_hold_back_the_rest(mine, tmp_path):
     assert "bad.txt" in done.stderr and "--revise" in done.stderr
     assert run("send", tmp_path / "more.jsonl", "--revise", *mine.options).returncode == 0
     assert mine.get(f"/v1/events/{changed['id']}")["revision"] == 2
+
+
+def test_an_id_that_comes_back_another_day_replaces_nothing(mine, tmp_path):
+    first, second = ({"id": "1", "picks": event["picks"]} for event in take(mine.simulator, 2))
+    (path := tmp_path / "day.csv").write_text(as_table([first]))
+    assert run("send", path, *mine.options).returncode == 0
+    rezoned = run("send", path, "--revise", "--url", mine.url, "--time-zone", "+00:15")
+    assert rezoned.stdout.startswith("1 event(s) stored")
+    path.write_text(as_table([second]).replace("2026-01-01", "2026-01-02"))
+    for options in ((), ("--revise",)):
+        done = run("send", path, *options, *mine.options)
+        assert done.returncode == 2 and "belongs to another event" in done.stderr
+        assert "--revise" not in done.stderr
+    assert mine.get("/v1/events/1")["revision"] == 2
+    assert run("send", path, "--event-ids", "dated", *mine.options).stdout.startswith("1 event(s) stored")
+    mine.drain()
 
 
 def test_a_watched_folder_gives_new_files_and_what_is_added_to_them(mine, tmp_path):

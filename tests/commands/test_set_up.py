@@ -17,9 +17,9 @@ from stopewatch.events import format_time
 from stopewatch.location.observation import observe
 from stopewatch.tomography.calibration import calibrate
 from stopewatch.traveltime.tables import Tables
-from tests.geostatistics.test_geology_prior import logged_site
 from tests.mines import small_site
-from trials.harness import Process, free_port, run
+from trials.commands import run_here as run
+from trials.harness import Process, free_port
 
 
 def blasts(site, count, terms, *, timed=False, phases="PS", noise=2e-4, wrong=0.0):
@@ -102,9 +102,70 @@ def test_init_fits_a_grid_around_the_sensors_and_never_overwrites(tmp_path):
     assert "exists" in run("init", sensors, "--out", path).stderr
 
 
+def write_trial(folder, header, size, scale=1.0):
+    """Twelve sensors in a cube of `size` metres, and three events at 5000 and 2900 m/s, returned."""
+    rng = np.random.default_rng(3)
+    places, sources = size * rng.random((12, 3)), size * rng.uniform(0.3, 0.7, (3, 3))
+    rows = [f"{n};G{n};{x};{y};{z}\n" for n, (x, y, z) in enumerate((places / scale).tolist())]
+    (folder / "s.csv").write_bytes(f"{header}\n{''.join(rows)}".encode("cp1252"))
+    rows = [
+        f"e{number},G{n},{phase},2026-03-02 08:0{number}:{1 + np.linalg.norm(at - source) / speed:09.6f},9\n"
+        for number, source in enumerate(sources)
+        for n, at in enumerate(places)
+        for phase, speed in (("P", 5000), ("S", 2900))
+    ]
+    (folder / "p.csv").write_text("event,sensor,phase,Time (UTC+8),snr\n" + "".join(rows))
+    return sources
+
+
+def test_init_names_its_own_options_and_suits_a_laboratory_block(tmp_path):
+    sources, site = write_trial(tmp_path, "no;Capteur é;x;y;z", 0.2), tmp_path / "site.toml"
+    options = ["init", tmp_path / "s.csv", "--out", site, "--vp", 5000, "--vs", 2900, "--spacing", 0.02]
+    assert "with --column ROLE=HEADING" in run(*options).stderr
+    options += ["--column", "id=Capteur é", "--encoding", "cp1252"]
+    assert "set --unit to" in run(*options).stderr
+    done = run(*options, "--unit", "m")
+    assert "over 0.1" in done.stdout and "very small" not in done.stdout and "one place" not in done.stdout
+    assert run("locate", site, tmp_path / "p.csv", "--out", tmp_path / "o.csv").returncode == 0
+    found = np.loadtxt(tmp_path / "o.csv", delimiter=",", skiprows=1, usecols=(3, 4, 5))
+    assert np.abs(found - sources).max() < 0.003
+
+
+def test_init_places_latitudes_and_longitudes_about_a_point(tmp_path):
+    rows = "A,48,-78,10\nB,48.01,-78,-90\nC,48,-78.01,50\nD,48.01,-78.01,-300"
+    (tmp_path / "s.csv").write_text(f"name,lat,lon,elevation\n{rows}")
+    options = ["init", tmp_path / "s.csv", "--out", tmp_path / "site.toml", "--spacing", 200]
+    assert "--latitude and --longitude" in run(*options).stderr
+    assert run(*options, "--latitude", 48, "--longitude", -78).returncode == 0
+    layout = load_site(tmp_path / "site.toml").layout
+    np.testing.assert_allclose(
+        layout.grid.to_mine(layout.sensors[:2]), [[0, 0, 10], [0, 1111.9, -90]], atol=0.1
+    )
+
+
+def test_check_shows_how_picks_are_read_and_finds_feet_that_pass_for_metres(tmp_path):
+    write_trial(tmp_path, "id;name;x;y;z", 400, scale=0.3048)
+    site = tmp_path / "site.toml"
+    run("init", tmp_path / "s.csv", "--out", site, "--spacing", 200)
+    assert 'files.sensors.columns = { id = "name" }' in run("check", site, tmp_path / "p.csv").stderr
+    site.write_text(site.read_text() + '[files.sensors]\ncolumns = { id = "name" }\n')
+    shown = run("check", site, tmp_path / "p.csv").stdout
+    for words in ("'Time (UTC+8)' as time", "UTC+08:00, as the file states", "12 of the site's 12", "'snr'"):
+        assert words in shown
+    assert "e1: 12 P and 12 S picks, from 2026-03-02T00:01:01" in shown and "2.83 times the site's" in shown
+    speeds = [float(speed) for speed in re.findall(r"V[ps] (\d+) m/s from 3", shown)]
+    assert speeds == pytest.approx([5000 / 0.3048, 2900 / 0.3048], rel=1e-3)
+
+
 def test_check_reports_and_draws_each_domain(tmp_path):
-    done = run("check", logged_site(tmp_path)[0], "--plot", tmp_path / "site.png")
-    assert re.findall(r"domain +(\d): .* (\d+) logged", done.stdout) == [("1", "600"), ("2", "560")]
+    path, rng = small_site(tmp_path, '[[logs]]\nfile = "logs.csv"'), np.random.default_rng(0)
+    layers = "layers = [{top = -800, vp = 5500, vs = 3200}, {top = -1200, vp = 6200, vs = 3600}]"
+    path.write_text(path.read_text().replace("vp = 5800.0\nvs = 3350.0", layers))
+    places = [2000, 5000, -1400] + 60.0 * np.indices((4, 4, 7)).reshape(3, -1).T
+    vp = np.where(places[:, 2] > -1200, 5500, 6200) * rng.normal(1, 0.02, len(places))
+    np.savetxt(tmp_path / "logs.csv", np.c_[places, vp], "%.1f", ",", header="x,y,z,vp", comments="")
+    done = run("check", path, "--plot", tmp_path / "site.png")
+    assert re.findall(r"domain +(\d): .* (\d+) logged", done.stdout) == [("1", "48"), ("2", "64")]
     picture = imread(tmp_path / "site.png")
     assert picture.shape[0] > 1100
     assert picture[-300:, :, :3].std() > 0.05

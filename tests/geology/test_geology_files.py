@@ -103,6 +103,32 @@ def test_a_block_model_in_any_order_lands_on_its_nodes(tmp_path, z):
     np.testing.assert_allclose([vp, vs], [VP, VP / 2])
 
 
+@pytest.mark.parametrize(
+    ("header", "turn", "z"),
+    [
+        ("x,y,RL,vp", lambda x, y, z, vp: (x, y, -z, vp), "down"),
+        ("x,y,depth,vp", lambda x, y, z, vp: (x, y, -z, vp), "up"),
+        ("X (northing),Y (easting),z,Vp (km/s)", lambda x, y, z, vp: (y, x, z, vp / 1000), "up"),
+        ("westing,southing,z,vp_ft_s", lambda x, y, z, vp: (-x, -y, z, vp / 0.3048), "up"),
+        ("x (km),y_km,Z [usft],vp", lambda x, y, z, vp: (x / 1e3, y / 1e3, z * 3937 / 1200, vp), "up"),
+    ],
+)
+def test_a_block_models_and_a_logs_headings_are_applied_as_a_sensor_lists_are(tmp_path, header, turn, z):
+    rows = np.column_stack(turn(*PLACES.reshape(-1, 3).T, VP.ravel()))
+    np.savetxt(tmp_path / "b.csv", rows, "%.9f", ",", header=header, comments="")
+    np.testing.assert_allclose(model(tmp_path, 'model = "b.csv"\nvp_vs = 2.0', z)[0], VP)
+    if "depth" not in header:  # in a log, that is along the hole
+        log = read_log(tmp_path, LogSettings(file="b.csv"), z)
+        np.testing.assert_allclose(np.c_[log.places, log.vp], np.c_[PLACES.reshape(-1, 3), VP.ravel()])
+
+
+def test_a_survey_may_say_that_its_dips_are_positive_down(tmp_path):
+    (tmp_path / "log").write_text(las("us/m", [200, 200]))
+    (tmp_path / "survey.csv").write_text("depth,azimuth (gon),dip (positive down)\n0,100,30\n")
+    log = read_log(tmp_path, LogSettings(file="log", collar=(0.0, 0.0, 0.0), survey="survey.csv"), "up")
+    np.testing.assert_allclose(log.places[1], [5 * np.sqrt(3), 0, -5], atol=1e-9)
+
+
 def test_sub_blocks_take_their_domains_velocities_and_gaps_need_leave(tmp_path):
     (tmp_path / "b.csv").write_text("x,y,z,dx,dy,dz,rock\n10,15,25,20,30,50,ore\n25,15,25,10,30,50,waste\n")
     stated = f'model = "b.csv"\noffset = {ORIGIN.tolist()}\n'
@@ -163,7 +189,7 @@ def test_nonlinloc_grids_are_in_kilometres_with_z_down(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "form", ["stl", "stl_ascii", "obj", "render_3dfaces", "render_mesh", "render_polyface"]
+    "form", ["stl", "stl_ascii", "obj", "render_3dfaces", "render_mesh", "render_polyface", "render_mesh_bin"]
 )
 def test_a_solid_holds_the_nodes_that_its_equation_does(tmp_path, form):
     grid, centre = Grid(1.0, (30, 26, 22), (0.0, 0.0, 0.0), "down"), np.array([14.0, 12.0, 9.0])
@@ -172,8 +198,8 @@ def test_a_solid_holds_the_nodes_that_its_equation_does(tmp_path, form):
     if form.startswith("render"):
         document, mesh = ezdxf.new(), ezdxf.render.MeshBuilder()
         mesh.add_mesh(vertices=ring.vertices.tolist(), faces=ring.faces.tolist())
-        getattr(mesh, form)(document.modelspace())
-        document.saveas(path)
+        getattr(mesh, form.removesuffix("_bin"))(document.modelspace())
+        document.saveas(path, fmt="bin" if form.endswith("bin") else "asc")
     else:
         ring.export(path, form)
     inside = np.isin(np.arange(grid.size), nodes_inside(read_solid(path), grid))

@@ -7,7 +7,7 @@ from pyproj import Geod
 
 from stopewatch import SiteError
 from stopewatch.mine.geographic import Geographic
-from stopewatch.mine.sensors import read_sensors
+from stopewatch.mine.sensors import Remarks, read_sensors
 from stopewatch.settings.files import FileSettings, GeographicSettings
 
 PLACES = {
@@ -43,7 +43,10 @@ def xyz(place):
 def read(tmp_path):
     def reader(content, z="up", geographic=None, **files):
         (path := tmp_path / "sensors").write_bytes(content.encode() if isinstance(content, str) else content)
-        names, places = read_sensors(path, files=FileSettings(**files), z=z, geographic=geographic)
+        names, places = read_sensors(
+            path, files=FileSettings(**files), z=z, geographic=geographic, remarks=(said := Remarks())
+        )
+        reader.notes = "\n".join(said.notes)
         return dict(zip(names, places.tolist(), strict=True))
 
     return reader
@@ -100,6 +103,10 @@ def test_a_workbook_keeps_the_zeros_that_its_cells_show(read, tmp_path):
         (PLAIN + "C,2100,5,5100,-1200", "line 6: the cells do not match"),
         (PLAIN + "C,nan,1,2", "line 6, x: 'nan' is not a number"),
         (PLAIN + "A,1,2,3", "used twice"),
+        ("id,x (Cape ft),y (Cape ft),z (Cape ft)\n" + ROWS, "'x .Cape ft.' gives 'cape'"),
+        ("id,x (chains),y (chains),z\n" + ROWS, "'chains', which is not a unit"),
+        ("id,x,y,z (100 m)\n" + ROWS, "gives '100'"),
+        ("All coordinates in feet\n" + PLAIN, "its title says ft"),
         ('id,x,y,z,note\nA,1,2,3,"6 inch\nB,4,5,6,\n', "line 2: a quote is not closed"),
         ("name,lat,lon,elevation\nA,48.2,-78.4,300", r"add \[geographic\]"),
         ("GTSRCE A XYZ 2000 5000 0 1300", "set files.sensors.unit"),
@@ -138,3 +145,65 @@ def test_a_projected_system_puts_its_false_origin_on_its_meridian():
     assert earth.to_earth(500_000, 0, 5) == pytest.approx((0, 105, 5), abs=1e-9)
     with pytest.raises(ValueError, match="in metres"):
         GeographicSettings(crs="EPSG:4326")
+
+
+@pytest.mark.parametrize(
+    ("unit", "metres"),
+    [
+        *((unit, 1200 / 3937) for unit in ("usft", "ftUS", "US ft", "US-ft", "US survey feet")),
+        *(("ft.", 0.3048), ("yards", 0.9144), ("in", 0.0254), ("mm", 0.001)),
+        *(("UTM zone 48N, m", 1), ("mine grid", 1)),
+    ],
+)
+def test_a_unit_is_applied_wherever_a_list_states_it(read, unit, metres):
+    forms = [f"id;x ({unit});y [{unit}];z ({unit})\nA;1e6;2e6;-3e3"]
+    if metres != 1:
+        forms += [f"id;x;y;z\n;{unit};{unit};{unit}\nA;1e6;2e6;-3e3", f"id;x;y;z;unit\nA;1e6;2e6;-3e3;{unit}"]
+    for form in forms:
+        np.testing.assert_allclose(read(form)["A"], metres * np.array([1e6, 2e6, -3e3]), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "place", "told"),
+    [
+        ("X (Northing),Y (Easting),Z", [2, 1, 3], "'X (Northing)' is taken as y"),
+        ("x_north,y_east,z_down", [2, 1, -3], "'y_east' is taken as x"),
+        ("Y (Westing),X (Southing),Z", [-1, -2, 3], "as x, with its sign changed"),
+        ("Y (W),X (S),Z (mbsl)", [-1, -2, -3], "as y, with its sign changed"),
+        ("Easting (mE),Northing (mN),Z (positive down)", [1, 2, -3], ""),
+    ],
+)
+def test_a_direction_counts_for_more_than_a_letter(read, header, place, told):
+    assert read(f"id,{header}\nA,1,2,3") == {"A": place}
+    assert told in read.notes and bool(told) == bool(read.notes)
+
+
+def test_named_columns_stand_as_they_are_named_with_a_warning(read):
+    columns = {"x": "X (Northing)", "y": "Y (Easting)"}
+    assert read("id,X (Northing),Y (Easting),Z,Level\nA,1,2,3,9", sensors={"columns": columns})["A"] == [
+        1,
+        2,
+        3,
+    ]
+    assert "mirrored" in read.notes and "not used: 'Level'" in read.notes
+
+
+def on_earth(height, depth=0, dates="", unit="METERS"):
+    place = "<Latitude>48.25</Latitude><Longitude>-78.44</Longitude>"
+    place += f'<Elevation unit="{unit}">{height}</Elevation>'
+    channel = f'<Channel code="Z" locationCode="">{place}<Depth>{depth}</Depth></Channel>'
+    return f'<Station code="A" {dates}>{place}<o:x xmlns:o="urn:other">5</o:x>{channel}</Station>'
+
+
+def test_station_xml_gives_the_newest_epoch_and_keeps_networks_apart(read):
+    def heights(stations, **files):
+        found = read(station_xml(stations), geographic=ANCHOR, **files)
+        return {name: place[2] + 300 for name, place in found.items()}
+
+    old, new = on_earth(10, dates='endDate="2024-01-01"'), on_earth(20, dates='startDate="2024-01-01"')
+    for stations in (old + new, new + old):
+        assert heights(stations) == {"A": 20} and "'A on 2024-01-01'" in read.notes
+    assert heights(f'{old}</Network><Network code="R">{new}') == {"N.A": 10, "R.A": 20}
+    assert heights(on_earth(1000, unit="FEET")) == {"A": pytest.approx(304.8)}
+    assert heights(on_earth(100, 30)) == {"A": 100} and "files.sensors.subtract_depth" in read.notes
+    assert heights(on_earth(100, 30), sensors={"subtract_depth": True}) == {"A": 70} and not read.notes

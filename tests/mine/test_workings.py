@@ -83,6 +83,20 @@ def test_text_hidden_layers_and_far_parts_are_left_out(tmp_path):
     assert length(read(tmp_path, draw)) == 1800
 
 
+@pytest.mark.parametrize(("hide", "metres"), [("0", 10 + 20), ("drives", 20), ("frozen", 0)])
+def test_what_a_block_has_on_layer_0_shows_as_the_blocks_own_layer_does(tmp_path, hide, metres):
+    def draw(document, space):
+        drives = document.layers.add("drives")
+        drives.freeze() if hide == "frozen" else document.layers.get(hide).off()
+        block = document.blocks.new("drive")
+        block.add_line((0, 0, 0), (10, 0, 0))
+        block.add_line((0, 0, 0), (0, 20, 0), {"layer": "walls"})
+        space.add_blockref("drive", at(50, 50, 50), {"layer": "Drives"})
+        space.add_line(at(0, 0, 0), at(1, 0, 0), {"layer": "walls"})
+
+    assert length(read(tmp_path, draw)) == metres + 1
+
+
 def test_a_plan_without_heights_is_kept_and_marked(tmp_path):
     found = read(tmp_path, lambda _, space: space.add_line(at(0, 0, 0)[:2], (*at(9, 0, 0)[:2], 1e-6)))
     assert found.flat and length(found) == 9

@@ -1,13 +1,11 @@
 """Pick files of every format give the same events, or a message that names the cause."""
 
 import gzip
-import io
 import json
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import numpy as np
-import openpyxl
 import pytest
 import segyio
 from hypothesis import given
@@ -17,57 +15,19 @@ from obspy.core import event as quake
 
 from stopewatch.files.text import FileError, TooLarge
 from stopewatch.readers.picks import read_events
-from stopewatch.readers.rules import Reading, Rules
-from stopewatch.settings.files import FileSettings
-
-SENSORS = {"007": (10.5, 20.25, -30), "G2": (110, 20, -35), "G3": (10, 120, -40)}
-ORIGIN = datetime(2026, 3, 2, 13, 59, 59, tzinfo=UTC)  # the S picks come in the next hour
-PICKS = [
-    (name, phase, ORIGIN + timedelta(microseconds=920_294 + 10_007 * number + 90_021 * (phase == "S")))
-    for number, name in enumerate(SENSORS)
-    for phase in "PS"
-]
-PAIRS = [(p[0], p[2], s[2]) for p, s in zip(PICKS[::2], PICKS[1::2], strict=True)]
-
-
-def reading(limit=None, **files):
-    return Reading(Rules(files=FileSettings(**files), sensors=SENSORS, pick_sigma=0.001), limit)
-
-
-def read(content, **files):
-    return list(read_events(content.encode() if isinstance(content, str) else content, reading(**files)))
-
-
-def picks_of(event):
-    return [(pick.sensor, pick.phase, pick.time) for pick in event.picks]
-
-
-def table(spelling="%Y-%m-%dT%H:%M:%S.%fZ", header="event,sensor,phase,time", hours=0):
-    rows = [f"e1,{name},{phase},{time + timedelta(hours=hours):{spelling}}\n" for name, phase, time in PICKS]
-    return f"{header}\n{''.join(rows)}"
-
-
-def seconds(time):
-    return f"{time:%S.%f}"
-
-
-def workbook(rows):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-def catalogue(change=lambda event: None):
-    picks = [
-        quake.Pick(time=UTCDateTime(time), phase_hint=phase, waveform_id=quake.WaveformStreamID("N", name))
-        for name, phase, time in PICKS
-    ]
-    change(event := quake.Event(resource_id="quakeml:mine.example/a//e1", picks=picks))
-    quake.Catalog([event]).write(buffer := io.BytesIO(), "QUAKEML")
-    return buffer.getvalue()
-
+from tests.readers.samples import (
+    ORIGIN,
+    PAIRS,
+    PICKS,
+    SENSORS,
+    catalogue,
+    picks_of,
+    read,
+    reading,
+    seconds,
+    table,
+    workbook,
+)
 
 BODY = {"id": "e1", "picks": [{"sensor": s, "phase": p, "time": t.isoformat()} for s, p, t in PICKS]}
 OBS = "".join(f"{s} ? ? ? {p}g ? {t:%Y%m%d %H%M %S.%f} GAU 2.0e-03 -1 -1 -1\n" for s, p, t in PICKS)
@@ -202,7 +162,11 @@ def test_segy_picks_are_matched_to_sensors_by_position(tmp_path, endian):
         (table("1.77246E+09"), {}, "a plain number"),
         (table("2026-02-30T%H:%M:%S.%fZ"), {}, "is no year, month"),
         (table() + table(hours=24), {}, "is its id reused"),
-        (table(header="n,sensor,phase,time") + table().partition("\n")[2], {}, "files.columns.event"),
+        (
+            table(header="n,sensor,phase,time") + table(hours=1e-5).partition("\n")[2],
+            {},
+            "files.columns.event",
+        ),
         (table("%Y-%m-%dT%H:%M:%S.%fZ,4", "event,sensor,phase,time,station"), {}, "files.columns.sensor"),
         (table().replace("G", "H").replace("007", "H1"), {}, "set files.aliases"),
         (json.dumps(BODY) + "\n{", {}, "line 2: it is not valid JSON"),

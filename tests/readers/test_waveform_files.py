@@ -12,7 +12,14 @@ import segyio
 from stopewatch import SiteError, load_site
 from stopewatch.files.text import FileError
 from stopewatch.readers.rules import Reading, Rules
-from stopewatch.readers.waveforms import as_miniseed, forget_samples, notes_of, spans_in
+from stopewatch.readers.waveforms import (
+    as_miniseed,
+    forget_samples,
+    matches_in,
+    notes_of,
+    own_spans,
+    spans_in,
+)
 from stopewatch.settings.files import FileSettings
 from stopewatch.simulation.noise import START, write_miniseed
 from stopewatch.waveforms.archive import Archive
@@ -53,22 +60,19 @@ def segy(folder):
     return [folder / "f"]
 
 
-def seg2(folder):
-    def strings(*texts):
-        return b"".join(struct.pack("<H", len(text) + 3) + text.encode() + b"\0" for text in texts).ljust(
-            96, b"\0"
-        )
+def seg2(folder, tags=("ACQUISITION_DATE 02/MAR/2026", "ACQUISITION_TIME 08:00:00"), interval="0.0005"):
+    def strings(*texts, size=96):
+        packed = b"".join(struct.pack("<H", len(text) + 3) + text.encode() + b"\0" for text in texts)
+        return packed.ljust(size, b"\0")
 
-    head = struct.pack("<4HB2sB2s18x", 0x3A55, 1, 8, 2, 1, b"\0", 1, b"\n") + struct.pack("<2I", 136, 16264)
+    head = struct.pack("<4HB2sB2s18x", 0x3A55, 1, 8, 2, 1, b"\0", 1, b"\n") + struct.pack("<2I", 240, 16368)
     traces = [
         struct.pack("<2H2IB19x", 0x4422, 128, 16000, 4000, 4)
-        + strings(f"CHANNEL_NUMBER {number}", "SAMPLE_INTERVAL 0.0005", "DESCALING_FACTOR 0.5")
+        + strings(f"CHANNEL_NUMBER {number}", f"SAMPLE_INTERVAL {interval}", "DESCALING_FACTOR 0.5")
         + (2 * own).tobytes()
         for number, own in enumerate(SAMPLES, 1)
     ]
-    (folder / "f").write_bytes(
-        head + strings("ACQUISITION_DATE 02/MAR/2026", "ACQUISITION_TIME 08:00:00") + b"".join(traces)
-    )
+    (folder / "f").write_bytes(head + strings(*tags, size=200) + b"".join(traces))
     return [folder / "f"]
 
 
@@ -114,6 +118,67 @@ def test_a_damaged_file_is_refused_or_read_and_never_crashes(write, tmp_path):
 def test_a_time_zone_is_never_guessed(write, tmp_path):
     with pytest.raises(FileError, match=r"has no time zone; set files.time_zone"):
         spans_in(write(tmp_path)[0], reading())
+
+
+@pytest.mark.parametrize(
+    ("date", "time", "more", "files", "late"),
+    [
+        ("02/MAR/2026", "00:00:00.250", [], {}, 0.25),
+        ("03/02/2026", "12:00:01 AM", [], {"date_order": "mdy"}, 1),
+        ("03/14/2026", "0:0:2", [], {}, 12 * 86400 + 2),
+        ("2026-03-02", "00.00.03", ["ACQUISITION_TIME_MICROSECONDS 500"], {}, 3.0005),
+        ("2/MAR/26", "08:00:00", ["TIME_ZONE UTC+8"], {}, 0),
+        ("2/MAR/26", "01:00:00", ["ACQUISITION_DATE_UTC 2/MAR/2026", "ACQUISITION_TIME_UTC 00:00:00"], {}, 0),
+        ("03/02/2026", "00:00:00", [], {}, "files.date_order"),
+        ("02/MAR/2026", "01:00:00", ["TIME_ZONE CET"], {}, "'CET'"),
+        ("02/MAR/2026", "", [], {}, "ACQUISITION_TIME"),
+    ],
+)
+def test_seg2_is_dated_by_its_own_tags_and_the_sites_rules(tmp_path, date, time, more, files, late):
+    [path] = seg2(tmp_path, [f"ACQUISITION_DATE {date}", f"ACQUISITION_TIME {time}", *more])
+    own = reading(time_zone="UTC", **files)
+    if isinstance(late, str):
+        with pytest.raises(FileError, match=late):
+            spans_in(path, own)
+    else:
+        assert spans_in(path, own)[0].start == START * 10**9 + round(late * 1e9)
+
+
+@pytest.mark.parametrize(
+    ("interval", "rate", "told"),
+    [
+        ("0.000167", 6000, "rounding of 6000 Hz"),
+        ("0.000166", 6000, "rounding of 6000 Hz"),
+        ("0.000020833", 48000, "rounding of 48000 Hz"),
+        ("0.000244", 4096, "rounding of 4096 Hz"),
+        ("0.000128", 7812.5, ""),
+        ("0.0003", 10000 / 3, "as it stands"),
+    ],
+)
+def test_a_rounded_interval_gives_the_rate_that_was_meant(tmp_path, interval, rate, told):
+    [span, _] = spans_in(seg2(tmp_path, interval=interval)[0], own := reading(time_zone="UTC"))
+    assert span.rate == rate and told in (notes := "".join(notes_of(own))) and bool(told) == bool(notes)
+
+
+@pytest.mark.parametrize(("part", "files"), [("network", "networks"), ("location", "locations")])
+def test_a_namesake_in_another_file_never_takes_a_sensors_place(part, files):
+    def kept(**settings):
+        traces = [trace("A", 0 * SAMPLES[0] + 1), trace("A", SAMPLES[0]), trace("B", SAMPLES[1])]
+        for each, code in zip(traces, ("RG", "MN", "MN"), strict=True):
+            each.stats[part] = code
+        own = reading(**settings)
+        spans = own_spans([found for each in traces for found in matches_in(as_bytes(each), own)], own)
+        return [span.load(0, 1)[0] for span in spans], "".join(notes_of(own))
+
+    firsts, notes = kept()
+    assert firsts == list(SAMPLES[:, 0]) and f"1 trace(s) of the {part} 'RG' at 'A'" in notes
+    assert kept(**{files: ["RG"]})[0] == [1]
+
+
+def test_miniseed_with_a_code_that_is_not_ascii_is_read():
+    data = as_bytes(trace("A", SAMPLES[0])).replace(b"A      GPZ", b"A    \xe9 GPZ")
+    [span] = spans_in(data, reading())
+    assert b"\xe9 GPZ" in data and np.array_equal(span.load(0, 4000), SAMPLES[0])
 
 
 def test_sac_at_six_kilohertz_keeps_its_rate_and_a_missing_date_is_refused(tmp_path):
