@@ -7,12 +7,12 @@ from stopewatch.files.headings import LENGTHS, Heading
 from stopewatch.files.text import shown
 
 _WAYS = {
-    "east": r"east(ings?|wards?)?|e|me",
+    "east": r"east(ings?|wards?)?|e|me|rechtswert",
     "west": r"west(ings?|wards?)?|w",
-    "north": r"north(ings?|wards?)?|n|mn",
+    "north": r"north(ings?|wards?)?|n|mn|hochwert",
     "south": r"south(ings?|wards?)?|s",
     "up": r"up(wards?)?|elev(ation)?|rl|alt(itude)?|height|am?sl|ahd|above",
-    "down": r"down(wards?)?|depth|bsl|bgl|below",
+    "down": r"down(wards?)?|depth|tvd|bsl|bgl|below",
 }
 _OPPOSITE = {"east": "west", "north": "south", "up": "down", "west": "east", "south": "north", "down": "up"}
 _AXIS = {"east": "x", "west": "x", "north": "y", "south": "y", "up": "z", "down": "z"}
@@ -74,6 +74,8 @@ def axis_of(heading: Heading) -> Axis | None:
     if named and not way_of(heading) and {"negative", "neg"} & set(heading.remarks):
         named = "up" if named == "down" else named  # a depth that is given as a negative number
     way = way_of(heading) or named
+    if not way and any(re.fullmatch(r"lo\d*", word) for word in heading.remarks):
+        way = {"x": "south", "y": "west"}.get(letter)  # South Africa's Lo grids are defined so
     return Axis(_AXIS[way] if way else str(letter), way, letter)
 
 

@@ -117,7 +117,7 @@ def _has_numbers(lines: list[str], delimiter: str) -> bool:
     rows = (line.split(delimiter.strip(" ") or None) for line in lines if line.strip(' \t,;"'))
     cells = ([cell.strip(' "') for cell in row] for row in rows if not row[0].startswith("#"))
     first = next((row for row in cells if not _is_units(row)), [])
-    return any(map(_NUMBER.fullmatch, first))
+    return any(map(_NUMBER.fullmatch, first)) or first.count("") > 2  # as for an event that has no place
 
 
 def _plain_lines(body: str, header: list[str], delimiter: str) -> list[str]:

@@ -74,6 +74,7 @@ class Times:
     def __init__(self, spelling: Spelling, samples: Iterable[str] = (), order: str | None = None) -> None:
         """`order` is that of dates, if the file itself states one."""
         self.zones: dict[str, None] = {}  # in words, each way in which a time got its zone
+        self.remarks: dict[str, None] = {}
         self._zone = zone_named(spelling.time_zone) if spelling.time_zone else None
         orders = set()
         for found in map(_parts, {sample[:10] for sample in samples}):
@@ -128,12 +129,7 @@ class Times:
         """A zone that the file states counts for more than the site's."""
         stated = _stated_zone(zone) if zone else None
         if zone and not stated:
-            own = self._zone and self._zone.utcoffset(moment)
-            if own is None or own not in _offsets_called(zone, moment.year):
-                raise FileError(
-                    f"{where}: the file gives its times as {shown(zone)}, which is no offset from UTC; set "
-                    "files.time_zone to the zone that it abbreviates, or state an offset there, as UTC+8"
-                )
+            self._compare(zone, moment, where)
         if (used := stated or self._zone) is None:
             raise FileError(
                 f'{where}: {moment} has no time zone; set files.time_zone, such as "UTC", "+08:00" or '
@@ -147,6 +143,17 @@ class Times:
                 "set files.time_zone to the offset that held, or put offsets in the file"
             )
         return moment.astimezone(UTC)
+
+    def _compare(self, word: str, moment: datetime, where: str) -> None:
+        """An abbreviation must agree with the site's zone. A town's name needs that not to be UTC."""
+        offsets, own = _offsets_called(word, moment.year), self._zone and self._zone.utcoffset(moment)
+        if own and not offsets:
+            self.remarks[f"times that the file gives as {shown(word)} are taken as {self._zone}"] = None
+        elif own not in offsets:
+            raise FileError(
+                f"{where}: the file gives its times as {shown(word)}, which is no offset from UTC; set "
+                "files.time_zone to the zone that this means, or state an offset there, as UTC+8"
+            )
 
     def _date(self, found: re.Match[str], text: str, where: str) -> tuple[int, int, int]:
         parts = found.group(1, 2, 3) if found[1] else found.group(4, 5, 6)

@@ -181,13 +181,19 @@ class _Reader:
             self._remarks.notes.append(remark)
         return axis.sign(self._z)
 
+    def _metres_in(self, heading: Heading) -> float | None:
+        try:
+            return metres_in(heading, f"convert it, or {_SET_UNIT}")
+        except FileError:
+            if not (unit := self._files.sensors.unit):
+                raise
+        self._remarks.notes.append(f"{shown(heading.text)} is not wholly understood, and is taken as {unit}")
+        return LENGTHS.get(heading.unit or "")
+
     def _scales(self, sheet: sheets.Sheet, headings: list[Heading], columns: list[int], small: bool) -> Array:
         """Metres in the unit of each heading, or of each row if one of `columns` gives them."""
         stated = LENGTHS.get(self._files.sensors.unit or "")
-        if stated:  # it settles what a heading's brackets leave unclear
-            scales = [LENGTHS.get(heading.unit or "") for heading in headings]
-        else:
-            scales = [metres_in(heading, f"convert it, or {_SET_UNIT}") for heading in headings]
+        scales = [self._metres_in(heading) for heading in headings]
         rows = [LENGTHS[str(unit_named(cell))] for column in columns for cell in sheet.cells(column)]
         said = {*scales, *rows, stated} - {None}
         if (stated and len(said) > 1) or (rows and any(scales) and len(said) > 1):

@@ -26,6 +26,7 @@ _HEADINGS = _PER_PHASE | {
     "event": r"(event|evt|ev)(id|name|no|number|idx|index)?",
     "id": r"id",
     "type": r"type",
+    "remark": r"flag|qc|source|picker|quality",
     "sensor": r"sta|stn|(sensor|station|site|geophone|receiver)(id|code|name|no|number)?|(trace|seed)id",
     "network": r"net(work)?(code)?",
     "location": r"loc(ation)?(code)?",
@@ -81,7 +82,7 @@ def _role(cell: str, wide: bool) -> str | None:
 
 
 def candidates(header: list[str], files: FileSettings) -> dict[str, list[int]]:
-    """The columns that could have each role."""
+    """The columns that could have each role. Only its cells can show that a `remark` is a status."""
     chosen: dict[str, list[int]] = {
         role: columns
         for role, name in files.columns.items()
@@ -92,8 +93,8 @@ def candidates(header: list[str], files: FileSettings) -> dict[str, list[int]]:
     if wide and not {"p_time", "s_time", "p_second", "s_second"} & {*found, *chosen}:
         found = _by_role(header, chosen, False)
         if "type" in found:  # GaMMA's phase
-            found["phase"] = found["type"]
-    found.pop("type", None)
+            found["phase"] = found.pop("type")
+    found["remark"] = found.get("remark", []) + found.pop("type", [])
     if ids := found.pop("id", None):
         roles = {*found, *chosen}  # GaMMA's id is the station's
         found.setdefault("sensor" if "time" in roles and "sensor" not in roles else "event", ids)

@@ -52,10 +52,17 @@ def read(sheet: sheets.Sheet, reading: Reading) -> Iterator[Draft]:
         yield replace(draft, facts=draft.facts | {"source": source or None})
 
 
+def _is_status(cells: list[str]) -> bool:
+    words = {cell for cell in cells if not sheets.is_blank(cell)}
+    plain = any(re.fullmatch(f"(?i){_YES}|{_NO}|.", word) for word in words)  # which could mean anything
+    return not plain and any(map(worth, words))
+
+
 class _Table:
     def __init__(self, sheet: sheets.Sheet, reading: Reading) -> None:
         found = candidates(sheet.header, reading.files)
         self._sheet, self._reading, self._wide = sheet, reading, "phase" not in found
+        found["mode"] = found.get("mode", []) + [n for n in found.pop("remark") if _is_status(sheet.cells(n))]
         self._marks = {role: found.pop(role) for role in list(found) if role.endswith(MARKS)}
         self._drop_namesakes(found)
         self._columns = {role: sheet.only(role, columns, "files.columns") for role, columns in found.items()}
@@ -128,7 +135,7 @@ class _Table:
         return False
 
     def _describe(self, used: dict[str, list[int]]) -> None:
-        for role, columns in used.items():
+        for role, columns in ((role, columns) for role, columns in used.items() if columns):
             heading = self._headings.get(role)
             unit = f" in {heading.unit}" if heading and heading.unit else " in s" * role.endswith("sigma")
             self._reading.columns.append(f"{listed(self._sheet.header[n] for n in columns)} as {role}{unit}")

@@ -82,7 +82,7 @@ class Reading:
 
     def times(self, samples: Iterable[str] = (), order: str | None = None) -> Times:
         times = Times(self.files, samples, order)
-        times.zones = self.zones
+        times.zones, times.remarks = self.zones, self.remarks
         return times
 
     def _id_for(self, code: str, where: str) -> str | None:

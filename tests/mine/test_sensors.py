@@ -169,6 +169,7 @@ def test_a_unit_is_applied_wherever_a_list_states_it(read, unit, metres):
         ("X (Northing),Y (Easting),Z", [2, 1, 3], "'X (Northing)' is taken as y"),
         ("x_north,y_east,z_down", [2, 1, -3], "'y_east' is taken as x"),
         ("Y (Westing),X (Southing),Z", [-1, -2, 3], "as x, with its sign changed"),
+        ("Y (Lo27),X (Lo27),Z", [-1, -2, 3], "as x, with its sign changed"),
         ("Y (W),X (S),Z (mbsl)", [-1, -2, -3], "as y, with its sign changed"),
         ("Easting (mE),Northing (mN),Z (positive down)", [1, 2, -3], ""),
     ],

@@ -145,7 +145,7 @@ def test_two_networks_or_locations_never_merge_unasked(write, other, part, codes
     ("tag", "column", "worse", "better", "told"),
     [
         ("evaluationMode", "mode", "automatic", "manual", "automatic or unreviewed"),
-        ("evaluationStatus", "status", "preliminary", "reviewed", "automatic or unreviewed"),
+        ("evaluationStatus", "Pick type", "preliminary", "reviewed", "automatic or unreviewed"),
         ("methodID", "method", "smi:local/theoretical", "", "modelled"),
     ],
 )

@@ -27,6 +27,7 @@ def noted(text, **files):
         ("Time [+0545]", NAIVE, 5.75, None),
         ("Time (Australia/Perth)", NAIVE, 8, "UTC"),
         ("Time (AWST)", NAIVE, 8, "+08:00"),
+        ("Time (Beijing)", NAIVE, 8, "+08:00"),
         ("UTC time", NAIVE, 0, "+08:00"),
         ("Local time", NAIVE, 8, "+08:00"),
         ("Time (mm/dd/yyyy hh:mm:ss)", "%m/%d/%Y %H:%M:%S.%f", 0, "UTC"),
@@ -65,7 +66,13 @@ def test_errors_and_weights_are_taken_in_their_own_terms(heading, cell, files, s
 
 @pytest.mark.parametrize(
     ("heading", "bad", "good"),
-    [("weight", 0, 1), ("Status", "Rejected", "accepted"), ("used", "FALSE", "TRUE"), ("is_outlier", 1, 0)],
+    [
+        ("weight", 0, 1),
+        ("Status", "Rejected", "accepted"),
+        ("used", "FALSE", "TRUE"),
+        ("is_outlier", 1, 0),
+        ("flag", "bad", "ok"),
+    ],
 )
 def test_a_row_that_is_marked_as_unused_is_left_out(heading, bad, good):
     (event,), notes = noted(with_column(heading, [bad, *[good] * 5]))
