@@ -12,9 +12,8 @@ from fastapi import APIRouter, Depends, Path, Query, Request
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field, TypeAdapter
-from pydantic_core import to_json
 
-from service.api import bodies
+from service.api import bodies, intake
 from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
@@ -37,6 +36,10 @@ parsing = asyncio.Lock()  # one body at a time is held as objects; more would ga
 class Receipt(BaseModel):
     stored: int = Field(description="Events that are new, or newly revised.")
     repeated: int = Field(description="Events that were already stored just so.")
+
+
+class EventReceipt(Receipt):
+    notes: list[str] | None = Field(default=None, description="Doubts about the picks, if there are any.")
 
 
 class Location(BaseModel):
@@ -105,7 +108,7 @@ def store(service: Context, items: list[tuple[Event, str]], *, revise: bool = Fa
     return Receipt(stored=len(fresh), repeated=len(items) - len(fresh))
 
 
-def _ingest(service: Context, body: bytearray, revised: str | None) -> Receipt:
+def _ingest(service: Context, body: bytearray, revised: str | None) -> EventReceipt:
     limits = service.site.settings.limits
     value = bodies.parse_json(body, limits.body_bytes)
     many = isinstance(value, list) and revised is None
@@ -114,15 +117,17 @@ def _ingest(service: Context, body: bytearray, revised: str | None) -> Receipt:
             413, f"it holds {len(value)} events, and the limit is {limits.events_per_request}", "body"
         )
     items = [
-        (bodies.validated(Event, item, (place,) if many else ()), to_json(item).decode())
+        intake.event_in(item, (place,) if many else ())
         for place, item in enumerate(value if many else [value])
     ]
     if revised is not None and items[0][0].id != revised:
         raise Refusal(422, "it differs from the id in the path", "id")
-    return store(service, items, revise=revised is not None)
+    notes = intake.notes_on(service, [event for event, _ in items], revising=revised is not None)
+    receipt = store(service, items, revise=revised is not None)
+    return EventReceipt(stored=receipt.stored, repeated=receipt.repeated, notes=notes or None)
 
 
-async def _receive(request: Request, service: Context, revised: str | None) -> Receipt:
+async def _receive(request: Request, service: Context, revised: str | None) -> EventReceipt:
     bodies.require_json(request)
     async with bodies.raw_body(request, service, service.site.settings.limits.body_bytes) as body, parsing:
         return await run_in_threadpool(_ingest, service, body, revised)
@@ -131,11 +136,12 @@ async def _receive(request: Request, service: Context, revised: str | None) -> R
 @router.post(
     "/events",
     status_code=202,
+    response_model_exclude_none=True,
     dependencies=[needs("ingest")],
     responses=_WRITING,
     openapi_extra=bodies.describes(bodies.ref(Event), {"type": "array", "items": bodies.ref(Event)}),
 )
-async def send_events(request: Request, service: Service) -> Receipt:
+async def send_events(request: Request, service: Service) -> EventReceipt:
     """Store one event or an array, all or none. The answer comes once they are on the disk.
 
     The same event again changes nothing. The same id with other content is a conflict.
@@ -146,11 +152,12 @@ async def send_events(request: Request, service: Service) -> Receipt:
 @router.put(
     "/events/{id:path}",
     status_code=202,
+    response_model_exclude_none=True,
     dependencies=[needs("ingest")],
     responses=_WRITING | documented(404),
     openapi_extra=bodies.describes(bodies.ref(Event)),
 )
-async def revise_event(request: Request, service: Service, event_id: EventPath) -> Receipt:
+async def revise_event(request: Request, service: Service, event_id: EventPath) -> EventReceipt:
     """Replace an event, or store a new one. It is located again, and never counted twice in the model."""
     return await _receive(request, service, event_id)
 

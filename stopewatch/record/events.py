@@ -7,6 +7,7 @@ from typing import Any
 
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, Method, first_arrival, format_time, kind_of, same_event
+from stopewatch.readers.checks import id_is_taken
 from stopewatch.record.folder import Database
 from stopewatch.results import Location, Result
 
@@ -40,6 +41,8 @@ def add(
     if old and _is_repeat(db, old, event, body, revise):
         return False
     if old and not revise:
+        if old["picks"] and (cause := id_is_taken(event, round(old["time"] * 1e6))):
+            raise Conflict(cause)
         raise Conflict(f"the event {event.id!r} is already stored with other content; revise it with PUT")
     seq = db.execute(
         "INSERT INTO revisions (id, received, picks, body, method) VALUES (?, ?, ?, ?, ?)",

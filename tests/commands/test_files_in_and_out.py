@@ -313,6 +313,33 @@ def test_an_id_that_comes_back_another_day_replaces_nothing(mine, tmp_path):
     mine.drain()
 
 
+def test_a_posted_event_has_the_spellings_and_the_checks_of_a_file(mine):
+    event, later = take(mine.simulator, 2)
+
+    def post(picks, name=event["id"]):
+        return mine.http.post("/v1/events", json={"id": name, "picks": picks})
+
+    assert "so it is two events" in post(event["picks"] + later["picks"]).json()["detail"]
+    spelled = [pick | {"phase": pick["phase"] + "g"} for pick in event["picks"]]
+    assert post(spelled).json() == {"stored": 1, "repeated": 0}
+    assert post(event["picks"]).json() == {"stored": 0, "repeated": 1}
+    assert {pick["phase"] for pick in mine.get(f"/v1/events/{event['id']}")["picks"]} == {"P", "S"}
+    other = {
+        "id": event["id"],
+        "picks": [pick | {"time": "2026-01-05" + pick["time"][10:]} for pick in spelled],
+    }
+    upload = mine.http.post("/v1/files", content=json.dumps(other), headers=BYTES)
+    for reply in (post(other["picks"]), upload):
+        assert reply.status_code == 409 and "belongs to another event" in reply.json()["detail"]
+    leap = [{"sensor": "S01", "phase": "P", "time": "2016-12-31T23:59:60.25Z"}] * 2
+    assert "the earliest is used" in post(leap, "leap").json()["notes"][0]
+    assert mine.get("/v1/events/leap")["time"] == "2017-01-01T00:00:00.250000Z"
+    assert (
+        "replaced another" in mine.http.put("/v1/events/leap", json=later | {"id": "leap"}).json()["notes"][0]
+    )
+    mine.drain()
+
+
 def test_a_watched_folder_gives_new_files_and_what_is_added_to_them(mine, tmp_path):
     (folder := tmp_path / "drop").mkdir()
     first, second = take(mine.simulator, 2)
