@@ -89,13 +89,29 @@ def page(
     db: Database, kind: str | None, state: str | None, before: int | None, limit: int
 ) -> list[dict[str, Any]]:
     """Alerts, newest first. `state` may also be "open", which is any but closed."""
+    index = "open" if state == "open" else "by_state" if state not in (None, "closed") else kind and "by_kind"
+    tests = ["number < :before", "kind = :kind" if kind else "1"]
+    tests.append("state != 'closed'" if state == "open" else "state = :state" if state else "1")
     rows = db.execute(
-        """SELECT * FROM alerts WHERE (?1 IS NULL OR kind = ?1) AND (?3 IS NULL OR number < ?3)
-        AND (?2 IS NULL OR state = ?2 OR (?2 = 'open' AND state != 'closed'))
-        ORDER BY number DESC LIMIT ?4""",
-        (kind, state, before, limit),
+        f"""SELECT * FROM alerts {f"INDEXED BY alerts_{index}" if index else ""}
+        WHERE {" AND ".join(tests)} ORDER BY number DESC LIMIT :limit""",
+        {"kind": kind, "state": state, "before": 2**63 - 1 if before is None else before, "limit": limit},
     )
     return [describe(row) | {"key": row["number"]} for row in rows]
+
+
+def of_span(db: Database, first: float, last: float) -> list[Row]:
+    """Those that are open, or were in the span, or tell of changed rock since its start. Gravest first."""
+    closed = db.execute(
+        """SELECT * FROM alerts INDEXED BY alerts_by_update WHERE updated >= ?1 AND state = 'closed'
+        AND (raised < ?2 OR (kind = 'velocity_change' AND raised >= ?1))""",
+        (first, last),
+    ).fetchall()
+    rock = ("velocity_change", "large_event", "noise_change")
+    return sorted(
+        open_alerts(db) + closed,
+        key=lambda row: (row["kind"] not in rock, not row["active"], row["level"], -row["number"]),
+    )
 
 
 def reconcile(db: Database, kinds: tuple[Kind, ...], findings: list[Finding], now: float) -> None:
@@ -218,9 +234,8 @@ def _move(
 ) -> None:
     columns["updated"] = now
     assignments = ", ".join(f"{name} = :{name}" for name in columns)
-    row = db.execute(
-        f"UPDATE alerts SET {assignments} WHERE id = :id RETURNING *", columns | {"id": alert_id}
-    ).fetchall()[0]
+    db.execute(f"UPDATE alerts SET {assignments} WHERE id = :id", columns | {"id": alert_id})
+    row = db.execute("SELECT * FROM alerts WHERE id = ?", (alert_id,)).fetchone()
     db.execute(
         "INSERT INTO notices (id, alert_id, time, action, who, why, alert) VALUES (?, ?, ?, ?, ?, ?, ?)",
         (f"msg_{uuid.uuid4().hex}", alert_id, now, action, who, why, json.dumps(describe(row))),

@@ -123,12 +123,6 @@ def site_at(db: Database, site: Site, version: int) -> Site:
     )
 
 
-def recent_sensors(db: Database, count: int) -> set[str]:
-    """The sensors that were amended within the last `count` events."""
-    rows = db.execute("SELECT body FROM amendments WHERE seq > ?", (events.newest_seq(db) - count,))
-    return {name for row in rows if (name := json.loads(row[0]).get("sensor"))}
-
-
 def check_all(db: Database, site: Site) -> set[str]:
     """Raise if an amendment has no place in this site's grid. Returns the sensors that they name."""
     sensors = set()
@@ -144,7 +138,15 @@ def check_all(db: Database, site: Site) -> set[str]:
 
 
 def copy(source: Database, target: Database) -> None:
-    """Every amendment, waiting again."""
+    """The amendments that the target lacks, waiting again. Those withdrawn since the last copy go."""
     columns = "number, id, subject, time, body, digest, received, declared_by, bulk"
-    rows = source.execute(f"SELECT {columns} FROM amendments")
-    target.executemany(f"INSERT INTO amendments ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    theirs, ours = (
+        {row[0] for row in db.execute("SELECT number FROM amendments")} for db in (source, target)
+    )
+    for number in ours - theirs:
+        target.execute("DELETE FROM amendments WHERE number = ? AND version IS NULL", (number,))
+    for number in sorted(theirs - ours):
+        rows = source.execute(f"SELECT {columns} FROM amendments WHERE number = ?", (number,))
+        target.executemany(
+            f"INSERT OR IGNORE INTO amendments ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows
+        )

@@ -39,8 +39,8 @@ def current_seq(db: Database, event_id: str) -> int | None:
 
 
 def waiting(db: Database, limit: int) -> list[Row]:
-    query = """SELECT seq, likelihood, body FROM densities JOIN revisions USING (seq) WHERE result IS NULL
-        ORDER BY by_hand DESC, seq LIMIT ?"""
+    query = """SELECT seq, likelihood, unzipped(body) FROM densities JOIN revisions USING (seq)
+        WHERE result IS NULL ORDER BY by_hand DESC, seq LIMIT ?"""
     return db.execute(query, (limit,)).fetchall()
 
 
@@ -50,7 +50,8 @@ def settle(db: Database, seq: int, likelihood: str, result: dict[str, Any]) -> N
 
 
 def get(db: Database, seq: int) -> dict[str, Any]:
-    row = db.execute("SELECT likelihood, result FROM densities WHERE seq = ?", (seq,)).fetchone()
+    query = "SELECT likelihood, unzipped(result) result FROM densities WHERE seq = ?"
+    row = db.execute(query, (seq,)).fetchone()
     if row is None:
         return {"status": "not_asked"}
     result = json.loads(row["result"] or "{}")

@@ -1,19 +1,27 @@
 """Events in the record: taken in, revised, settled, and looked up."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from sqlite3 import Row
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, Method, first_arrival, format_time, kind_of, same_event
 from stopewatch.record.folder import Database
-from stopewatch.results import Location, Result
+
+if TYPE_CHECKING:  # they bring in numba, which commands that compute nothing must do without
+    from stopewatch.results import Location, Result
 
 # Of an event that was found in waveforms: the id under which the seismic system has since sent it.
 SUCCESSOR = "(SELECT event FROM detections WHERE detections.id = events.id AND event != events.id)"
-_WITH_BODY = f"SELECT *, {SUCCESSOR} superseded_by FROM events JOIN revisions USING (seq)"
-_IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL"
+# Of two columns with one name, a row gives the first.
+_WITH_BODY = (
+    f"SELECT unzipped(body) body, *, {SUCCESSOR} superseded_by FROM events JOIN revisions USING (seq)"
+)
+IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL"
+_UNSETTLED = """status = 'pending', crashes = 0, x = NULL, y = NULL, z = NULL,
+    location = NULL, reason = NULL, initial_rms = NULL, rms = NULL, used = NULL, model_version = NULL"""
+_MOST_SCANNED = 100_000  # events that one page of a search looks at
 _UNPICKED = "it was placed by its amplitudes, and has no picks for the model"
 
 
@@ -47,11 +55,9 @@ def add(
     ).lastrowid
     arrival = first_arrival(event)
     db.execute(
-        """INSERT INTO events (id, seq, time, kind, magnitude, energy) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+        f"""INSERT INTO events (id, seq, time, kind, magnitude, energy) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
         ON CONFLICT (id) DO UPDATE SET seq = ?2, time = ?3, kind = ?4, magnitude = ?5, energy = ?6,
-            revision = revision + 1, status = 'pending', crashes = 0, x = NULL, y = NULL, z = NULL,
-            location = NULL, reason = NULL, initial_rms = NULL, rms = NULL, used = NULL,
-            model_version = NULL""",
+            revision = revision + 1, {_UNSETTLED}""",
         (
             event.id,
             seq,
@@ -64,7 +70,20 @@ def add(
     return True
 
 
-def add_unpicked(db: Database, event_id: str, location: Location, now: float) -> None:
+def retry(db: Database, event_id: str, now: float) -> bool:
+    """Put a rejected event at the end of the line. False if it is not rejected, or has no picks."""
+    old = find(db, event_id)
+    if old is None or old["status"] != "rejected" or not json.loads(old["body"])["picks"]:
+        return False
+    seq = db.execute(
+        "INSERT INTO revisions (id, received, picks, body, method, retried) VALUES (?, ?, ?, ?, ?, 1)",
+        (event_id, now, old["picks"], old["body"], old["method"]),
+    ).lastrowid
+    db.execute(f"UPDATE events SET seq = ?, {_UNSETTLED} WHERE id = ?", (seq, event_id))
+    return True
+
+
+def add_unpicked(db: Database, event_id: str, location: "Location", now: float) -> None:
     """Catalogue an event that its amplitudes have placed. Never pending, it never reaches the filter."""
     seq = db.execute("SELECT min(coalesce(min(seq), 0), 0) - 1 FROM revisions").fetchone()[0]
     db.execute(
@@ -81,8 +100,11 @@ def add_unpicked(db: Database, event_id: str, location: Location, now: float) ->
 def _is_repeat(db: Database, old: Row, event: Event, body: str, revise: bool) -> bool:
     """A sender that starts over posts the first version again, which is no conflict with a revised one."""
     bodies = [old["body"]]
+    if old["picks"] and not revise and not json.loads(old["body"])["picks"]:
+        return True  # its picks have been deleted for their age, so there is nothing to compare
     if old["revision"] > 1 and not revise:
-        bodies = [row[0] for row in db.execute("SELECT body FROM revisions WHERE id = ?", (event.id,))]
+        query = "SELECT unzipped(body) FROM revisions WHERE id = ?"
+        bodies = [row[0] for row in db.execute(query, (event.id,))]
     return body in bodies or any(same_event(Event.model_validate_json(each), event) for each in bodies)
 
 
@@ -102,9 +124,20 @@ def newest_seq(db: Database) -> int:
 
 def last_received(db: Database) -> float | None:
     """When the last event came whose picks could show a change."""
-    query = "SELECT received FROM revisions WHERE seq > 0 AND method != 'noise' ORDER BY seq DESC LIMIT 1"
+    query = """SELECT received FROM revisions WHERE seq > 0 AND method != 'noise' AND NOT retried
+        ORDER BY seq DESC LIMIT 1"""
     row = db.execute(query).fetchone()
     return row[0] if row else None
+
+
+def newest_received(db: Database) -> float | None:
+    """When the last revision of any kind was stored."""
+    row = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
+    return row and row[0]
+
+
+def arrival_time(db: Database, event_id: str) -> float:
+    return db.execute("SELECT time FROM events WHERE id = ?", (event_id,)).fetchone()[0]
 
 
 def counts(db: Database) -> dict[str, int]:
@@ -129,19 +162,22 @@ def mark_counted(db: Database, event_id: str) -> None:
     db.execute("UPDATE events SET counted = 1 WHERE id = ?", (event_id,))
 
 
-def count_crash(db: Database, event_id: str) -> int:
-    """Note that processing starts, perhaps once more, with this event. Returns how often it has."""
-    db.execute("UPDATE events SET crashes = crashes + 1 WHERE id = ?", (event_id,))
+def crashes(db: Database, event_id: str) -> int:
+    """How many starts of the assimilator have come to this event, and not past it."""
     return db.execute("SELECT crashes FROM events WHERE id = ?", (event_id,)).fetchone()[0]
 
 
-def _place(location: Location | None) -> tuple:
+def set_crashes(db: Database, event_id: str, count: int) -> None:
+    db.execute("UPDATE events SET crashes = ? WHERE id = ?", (count, event_id))
+
+
+def _place(location: "Location | None") -> tuple:
     if location is None:
         return None, None, None, None
     return location.x, location.y, location.z, json.dumps(asdict(location), default=format_time)
 
 
-def locate(db: Database, item: Waiting, location: Location | None) -> None:
+def locate(db: Database, item: Waiting, location: "Location | None") -> None:
     """Publish a first location, unless the event has been settled or revised meanwhile."""
     db.execute(
         "UPDATE events SET x = ?, y = ?, z = ?, location = ? WHERE id = ? AND seq = ? AND status = 'pending'",
@@ -149,7 +185,7 @@ def locate(db: Database, item: Waiting, location: Location | None) -> None:
     )
 
 
-def settle(db: Database, item: Waiting, result: Result, version: int) -> None:
+def settle(db: Database, item: Waiting, result: "Result", version: int) -> None:
     """Store a result. If a newer revision has come meanwhile, the event stays pending for that one."""
     if result.status == "assimilated":
         mark_counted(db, item.id)
@@ -186,10 +222,10 @@ def get(db: Database, event_id: str) -> dict[str, Any] | None:
     if (row := find(db, event_id)) is None:
         return None
     body = json.loads(row["body"])
-    judged = db.execute("SELECT picks FROM pick_results WHERE seq = ?", (row["seq"],)).fetchone()
+    judged = db.execute("SELECT unzipped(picks) FROM pick_results WHERE seq = ?", (row["seq"],)).fetchone()
     outcomes = (judged and json.loads(judged[0])) or [
         ["not_used" if judged else "pending", None, None]
-    ] * row["picks"]
+    ] * len(body["picks"])
     names = ("disposition", "initial_residual", "residual")
     picks = [
         pick | dict(zip(names, got, strict=True)) for pick, got in zip(body["picks"], outcomes, strict=True)
@@ -203,18 +239,38 @@ class Query:
     start: float | None = None
     end: float | None = None
     box: tuple[float, ...] | None = None  # lowest x, y, z, then highest
+    oldest: tuple[float, str] | None = None  # the `key` of the last event to look at
 
 
 def _where(query: Query, after: tuple[float, str] | None) -> tuple[str, list[Any]]:
-    tests = [("status = ?", query.status), ("time >= ?", query.start), ("time < ?", query.end)]
-    bounds = ("x >= ?", "y >= ?", "z >= ?", "x <= ?", "y <= ?", "z <= ?")
+    # Given two bounds on one side, SQLite may start from the looser. A plus keeps it off an index.
+    end = None if after and query.end is not None and after[0] < query.end else query.end
+    tests = [
+        ("status = ?", query.status),
+        ("time >= ?", None if query.oldest else query.start),
+        ("time < ?", end),
+    ]
+    bounds = ("+x >= ?", "+y >= ?", "+z >= ?", "+x <= ?", "+y <= ?", "+z <= ?")
     tests += zip(bounds, query.box or (), strict=False)
     clauses = [clause for clause, value in tests if value is not None]
     values = [value for _, value in tests if value is not None]
     if after:
         clauses.append("(time, events.id) < (?, ?)")
         values += after
+    if query.oldest:
+        clauses.append("(time, events.id) >= (?, ?)")
+        values += query.oldest
     return " AND ".join(clauses) or "1", values
+
+
+def bounded(db: Database, query: Query, after: tuple[float, str] | None) -> Query:
+    """The query, cut off so that one page does not read the whole record in search of something rare."""
+    where, values = _where(replace(query, box=None), after)
+    row = db.execute(
+        f"SELECT time, id FROM events WHERE {where} ORDER BY time DESC, id DESC LIMIT 1 OFFSET ?",
+        (*values, _MOST_SCANNED),
+    ).fetchone()
+    return replace(query, oldest=row and (row["time"], row["id"]))
 
 
 def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int) -> list[dict[str, Any]]:
@@ -242,20 +298,6 @@ def catalogue(
     return [dict(row) | {"time": format_time(row["time"]), "key": (row["time"], row["id"])} for row in rows]
 
 
-def hourly(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
-    """Counts and mean residuals for each hour that has events, from the one that holds `start`."""
-    first = start // 3600 * 3600
-    rows = db.execute(
-        f"""SELECT ?1 + 3600 * CAST((time - ?1) / 3600 AS INTEGER) hour,
-        sum({_IN_RATES}) events, sum(status = 'rejected' AND seq > 0) rejected,
-        avg(CASE status WHEN 'assimilated' THEN initial_rms END) initial_rms,
-        avg(CASE status WHEN 'assimilated' THEN rms END) rms
-        FROM events WHERE time >= ?1 AND time < ?2 GROUP BY hour ORDER BY hour""",
-        (first, first + 3600 * hours),
-    )
-    return [dict(row) | {"time": format_time(row["hour"])} for row in rows]
-
-
 def time_span(db: Database) -> tuple[float | None, float | None]:
     """From the first to the last event that is in the model, which a stray date is not."""
     first, last = (
@@ -268,7 +310,9 @@ def time_span(db: Database) -> tuple[float | None, float | None]:
 def located_between(db: Database, start: float, end: float) -> list[tuple[float, float, float, float]]:
     """Time and mine coordinates of the located events, blasts left out, with start < time <= end."""
     rows = db.execute(
-        f"SELECT time, x, y, z FROM events WHERE time > ? AND time <= ? AND {_IN_RATES}", (start, end)
+        f"""SELECT time, x, y, z FROM events INDEXED BY events_by_time
+        WHERE time > ? AND time <= ? AND {IN_RATES}""",
+        (start, end),
     )
     return [tuple(row) for row in rows]
 

@@ -1,22 +1,42 @@
 """The data folder: its format version, its database, its locks, and files written whole or not at all."""
 
-import fcntl
 import json
 import os
 import sqlite3
+import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from stopewatch.errors import StopewatchError
 
 Database = sqlite3.Connection
+OLDEST_SQLITE = (3, 24)  # for upserts. RHEL 9 has 3.34, so no statement may use anything newer
+_MIGRATION_SECONDS = 3600.0  # that a process waits while another opens the folder
+_BEAT_SECONDS = 1.5  # within which a running assimilator of any release writes its heartbeat
+
+
+class Taken(StopewatchError):
+    """Another process holds a role."""
+
+
+def check_sqlite() -> str:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        needed = ".".join(map(str, OLDEST_SQLITE))
+        raise StopewatchError(f"this Python has SQLite {sqlite3.sqlite_version}, and {needed} is needed")
+    return sqlite3.sqlite_version
+
+
+def unzipped(value: Any) -> Any:
+    """The text of a column that may have been archived. Statements can call it too."""
+    return zlib.decompress(value).decode() if isinstance(value, bytes) else value
 
 
 def _run_scripts(to: int, db: Database, path: Path) -> None:
@@ -48,7 +68,8 @@ class DataFolder:
         self.checkpoint, self.arrays, self.run = path / "checkpoint.bin", path / "arrays", path / "run"
         self.waveforms = path / "waveforms"
         self._local = threading.local()
-        self._locks: list[IO[bytes]] = []
+        self._locks: dict[str, Database] = {}
+        check_sqlite()
         try:
             self._open(create)
         except (OSError, sqlite3.DatabaseError) as error:
@@ -59,17 +80,17 @@ class DataFolder:
             if not create:
                 raise StopewatchError(f"{self.path} is not a Stopewatch data folder: it has no format.json")
             self.path.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with suppress(FileNotFoundError):  # another role is writing the same stamp
-                write_whole(self.stamp, json.dumps({"stopewatch_format": FORMAT}).encode())
+            write_whole(self.stamp, json.dumps({"stopewatch_format": FORMAT}).encode())
         stamped = self._stamped()
         self._refuse_newer(stamped)
         self.run.mkdir(exist_ok=True, mode=0o700)
-        with (self.run / "open.lock").open("wb") as turn:
-            fcntl.flock(turn, fcntl.LOCK_EX)
+        with closing(self.lock("open", _MIGRATION_SECONDS)):
             version = self.db.execute("PRAGMA user_version").fetchone()[0]
             self._refuse_newer(version)
             if version == 0:
                 self._create()
+            elif version < FORMAT:
+                self._refuse_if_in_use()
             for step in range(version or 1, FORMAT):
                 with self.writing() as db:
                     MIGRATIONS[step](db, self.path)
@@ -90,6 +111,14 @@ class DataFolder:
                 "Nothing was changed; upgrade Stopewatch"
             )
 
+    def _refuse_if_in_use(self) -> None:
+        """An older release that is still running would not understand the migrated folder."""
+        with suppress(FileNotFoundError):
+            beat = (self.run / "heartbeat.json").stat().st_mtime
+            time.sleep(min(max(beat + _BEAT_SECONDS - time.time(), 0), _BEAT_SECONDS))
+            if (self.run / "heartbeat.json").stat().st_mtime != beat:
+                raise StopewatchError(f"an older Stopewatch is running on {self.path}; stop it first")
+
     def _create(self) -> None:
         if self.checkpoint.exists():
             raise StopewatchError(f"{self.record} is missing or empty; restore the folder from a backup")
@@ -105,6 +134,7 @@ class DataFolder:
         if not hasattr(self._local, "db"):
             db = self._local.db = sqlite3.connect(self.record, timeout=30, isolation_level=None)
             db.row_factory = sqlite3.Row
+            db.create_function("unzipped", 1, unzipped)
             db.execute("PRAGMA synchronous = FULL")
             db.execute("PRAGMA journal_size_limit = 67108864")
         return self._local.db
@@ -132,20 +162,24 @@ class DataFolder:
             if db.in_transaction:
                 db.execute("ROLLBACK")
 
-    def lock(self, role: str, patience: float = 3.0) -> IO[bytes]:
-        """Hold a role until the file is closed or the process ends. One just killed gets time to go."""
-        handle, deadline = (self.run / f"{role}.lock").open("wb"), time.monotonic() + patience
-        while True:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                if time.monotonic() < deadline:
-                    time.sleep(0.05)
-                    continue
-                handle.close()
-                raise StopewatchError(f"another {role} is already running on {self.path}") from None
-            self._locks.append(handle)
-            return handle
+    def lock(self, role: str, patience: float = 3.0) -> Database:
+        """Hold a role until the result is closed or the process ends. One just killed gets time to go.
+
+        The lock is a transaction on an empty database, which SQLite gives on every system.
+        """
+        lock = sqlite3.connect(
+            self.run / f"{role}.lock", timeout=patience, isolation_level=None, check_same_thread=False
+        )
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            lock.close()
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise Taken(f"another {role} is already running on {self.path}") from None
+        self._locks[role] = lock
+        return lock
 
 
 def get_fact(db: Database, key: str) -> Any:
@@ -158,8 +192,12 @@ def set_fact(db: Database, key: str, value: object) -> None:
 
 
 def write_whole(path: Path, *parts: bytes, durable: bool = True) -> None:
+    write_stream(path, parts, durable=durable)
+
+
+def write_stream(path: Path, parts: Iterable[bytes], *, durable: bool = True) -> None:
     """Replace a file so that a reader, or a crash, finds the old one or the new one."""
-    unfinished = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")  # containers repeat process ids
     try:
         with unfinished.open("wb") as file:
             file.writelines(parts)
@@ -174,7 +212,10 @@ def write_whole(path: Path, *parts: bytes, durable: bool = True) -> None:
 
 
 def sync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY)
+    windows = sys.platform == "win32"  # which cannot open a folder, and flushes only what is open for writing
+    if windows and path.is_dir():
+        return
+    handle = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
     try:
         os.fsync(handle)
     finally:

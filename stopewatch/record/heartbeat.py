@@ -16,6 +16,7 @@ class Heartbeat:
     starting: str | None = "not started"  # what it is still doing before it can take events
     queue: bool = False
     workers: int = 0
+    trouble: str | None = None  # a fault of a machine, for which events wait
 
     @property
     def alive(self) -> bool:
@@ -25,9 +26,11 @@ class Heartbeat:
     def obstacle(self) -> str | None:
         """Why events cannot be processed now."""
         if not self.alive:
-            return "the assimilator is not running"
+            return "the assimilator is not running" + (f", after {self.trouble}" if self.trouble else "")
         if not self.queue:
             return "the queue cannot be reached"
+        if self.trouble:
+            return self.trouble
         if self.starting:
             return f"the assimilator is starting: {self.starting}"
         return None if self.workers else "no worker is running"

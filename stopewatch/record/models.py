@@ -44,6 +44,14 @@ def _thin(db: Database, now: float) -> None:
         spans.add((width, hour // width))
 
 
+def delete_older(db: Database, seconds: float) -> None:
+    """Delete the past models that are more than so much older than the present one."""
+    db.execute(
+        "DELETE FROM models WHERE slot != ?1 AND time < (SELECT time FROM models WHERE slot = ?1) - ?2",
+        (_PRESENT, seconds),
+    )
+
+
 def history(db: Database) -> list[Published]:
     """Every model that has a time, oldest first."""
     rows = db.execute(
@@ -76,7 +84,8 @@ def add_zone_reading(db: Database, time: float, reading: dict[str, Any]) -> None
 def zone_series(db: Database, zone: str, start: float, end: float, limit: int) -> list[dict[str, Any]]:
     rows = db.execute(
         """SELECT time, change, change_std, detectable, events_per_hour FROM zone_series
-        WHERE zone = ?1 AND slot >= ?2 / ?5 - 1 AND time >= ?2 AND time < ?3 ORDER BY slot LIMIT ?4""",
+        WHERE zone = ?1 AND slot BETWEEN ?2 / ?5 - 1 AND ?3 / ?5 + 1 AND time >= ?2 AND time < ?3
+        ORDER BY slot LIMIT ?4""",
         (zone, start, end, limit, _ZONE_STEP),
     )
     return [dict(row) | {"time": format_time(row["time"]), "key": row["time"]} for row in rows]

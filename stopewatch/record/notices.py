@@ -10,6 +10,7 @@ from stopewatch.record.folder import Database, get_fact, set_fact
 
 _LONGEST_WAIT = 5.0  # seconds between tries, while a notice is still news
 _NEWS_FOR = 720  # tries: an hour. After that, one a minute
+_REFUSALS = 3  # of a notice for its content, after which it no longer holds up the next of its alert
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,18 @@ def of_alert(db: Database, alert_id: str, seq: int, limit: int) -> list[Notice]:
     return [_notice(row) for row in rows]
 
 
+def highest_level(db: Database, alert_id: str) -> str:
+    rows = db.execute("SELECT alert FROM notices WHERE alert_id = ? AND action != 'updated'", (alert_id,))
+    return min(json.loads(row[0])["level"] for row in rows)  # "alarm" sorts first
+
+
+def latest_steps(db: Database, alert_id: str, count: int) -> list[Row]:
+    """What was done to an alert, oldest first, less the updates of its size."""
+    query = """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
+        ORDER BY seq DESC LIMIT ?"""
+    return db.execute(query, (alert_id, count)).fetchall()[::-1]
+
+
 def unposted(db: Database) -> list[Notice]:
     return after(db, get_fact(db, "posted") or 0)
 
@@ -67,9 +80,11 @@ def post(db: Database, webhooks: list[str]) -> None:
 
 
 def due(db: Database, webhook: str, now: float) -> list[Notice]:
+    """Of each alert only the first notice that waits, so that none can overtake an earlier one."""
     rows = db.execute(
-        "SELECT * FROM outbox JOIN notices ON seq = notice WHERE webhook = ? AND due <= ? "
-        "ORDER BY seq LIMIT 200",
+        """SELECT * FROM outbox JOIN notices ON seq = notice WHERE webhook = ?1 AND due <= ?2 AND notice IN
+        (SELECT min(seq) FROM outbox CROSS JOIN notices ON seq = notice WHERE webhook = ?1 GROUP BY alert_id)
+        ORDER BY seq LIMIT 200""",
         (webhook, now),
     )
     return [_notice(row) for row in rows]
@@ -85,6 +100,18 @@ def failed(db: Database, webhook: str, notice: Notice, error: str, retry_from: f
         due = ? + CASE WHEN attempts < ? THEN min(attempts + 1, ?) ELSE 60 END
         WHERE webhook = ? AND notice = ?""",
         (error, retry_from, _NEWS_FOR, _LONGEST_WAIT, webhook, notice.seq),
+    )
+
+
+def pass_over(db: Database, webhook: str, notice: Notice) -> bool:
+    """Give up a notice that keeps being refused, if a later one waits to tell the alert's whole state."""
+    return bool(
+        db.execute(
+            """DELETE FROM outbox WHERE webhook = ?1 AND notice = ?2 AND attempts >= ?3 AND EXISTS
+            (SELECT 1 FROM notices JOIN outbox later ON later.webhook = ?1 AND later.notice = seq
+            WHERE alert_id = ?4 AND seq > ?2)""",
+            (webhook, notice.seq, _REFUSALS, notice.body["data"]["id"]),
+        ).rowcount
     )
 
 

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, field_validator
 from stopewatch.events import Coordinate, Name, Strict
 from stopewatch.settings.files import ExportSettings, FileSettings, GeographicSettings
 from stopewatch.settings.types import Actions, Fraction, Positive
+from stopewatch.settings.upkeep import DeliverySettings, RetentionSettings
 from stopewatch.settings.waveforms import NoiseSettings, SwarmSettings, WaveformSettings
 
 Point = tuple[Coordinate, Coordinate, Coordinate]
@@ -283,7 +284,9 @@ class Settings(Strict):
     zones: list[ZoneSettings] = Field(default_factory=list)
     webhooks: list[WebhookSettings] = Field(default_factory=list)
     alertmanager: AlertmanagerSettings | None = None
+    delivery: DeliverySettings = DeliverySettings()
     limits: LimitSettings = LimitSettings()
+    retention: RetentionSettings = RetentionSettings()
     files: FileSettings = FileSettings()
     geographic: GeographicSettings | None = None
     exports: ExportSettings = ExportSettings()

@@ -1,0 +1,127 @@
+"""Summaries of the events of each hour, so that a month costs a reader little more than a shift.
+
+A stored summary is only a short cut. Where there is none, or an event has changed since, it is made afresh.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from heapq import nlargest
+from itertools import pairwise
+from statistics import fmean
+from typing import Any
+
+from stopewatch.events import format_time
+from stopewatch.record import events
+from stopewatch.record.folder import Database, DataFolder
+
+HOUR = 3600
+LARGEST = 5  # events that a summary names
+_SHORTEST_GAP = 60.0  # seconds; it keeps a summary to 60 runs at most
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Its field names are stored."""
+
+    start: float
+    end: float
+    in_rates: int
+    rejected_picked: int  # rejected events, less those that never had picks
+    initial_rms: float | None  # means over the assimilated events
+    rms: float | None
+    # The rest leaves out the events that others have superseded.
+    statuses: dict[str, int]
+    blasts: int
+    located: int
+    reasons: dict[str, int]
+    largest: list[tuple[int, float, str]]  # 1 and a magnitude, or 0 and an energy; then the id
+    runs: list[tuple[float, float]]  # spans in which assimilated events followed each other closely
+
+
+def _summarise(db: Database, start: float, end: float) -> Summary:
+    every = db.execute(
+        f"""SELECT id, seq, time, status, kind, magnitude, energy, x, reason, initial_rms, rms,
+        {events.IN_RATES} in_rates, {events.SUCCESSOR} successor,
+        kind = 'blast' AND (SELECT method FROM revisions WHERE seq = events.seq) != 'noise' blast
+        FROM events WHERE time >= ? AND time < ? ORDER BY time""",
+        (start, end),
+    ).fetchall()
+    own = [row for row in every if row["successor"] is None]
+    times = [row["time"] for row in own if row["status"] == "assimilated"]
+    breaks = [time for pair in pairwise(times) if pair[1] - pair[0] > _SHORTEST_GAP for time in pair]
+    edges = times[:1] + breaks + times[-1:]
+    sizes = [
+        (0, row["energy"], row["id"]) if row["magnitude"] is None else (1, row["magnitude"], row["id"])
+        for row in own
+    ]
+
+    def mean(column: str) -> float | None:
+        values = [row[column] for row in every if row["status"] == "assimilated" and row[column] is not None]
+        return fmean(values) if values else None
+
+    return Summary(
+        start=start,
+        end=end,
+        in_rates=sum(row["in_rates"] for row in every),
+        rejected_picked=sum(row["status"] == "rejected" and row["seq"] > 0 for row in every),
+        initial_rms=mean("initial_rms"),
+        rms=mean("rms"),
+        statuses=dict(Counter(row["status"] for row in own)),
+        blasts=sum(row["blast"] for row in own),
+        located=sum(row["x"] is not None for row in own),
+        reasons=dict(Counter(row["reason"].split(":")[0] for row in own if row["reason"])),
+        largest=nlargest(LARGEST, (size for size in sizes if size[1] is not None)),
+        runs=list(zip(edges[::2], edges[1::2], strict=True)),
+    )
+
+
+def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: list(map(tuple, value)) if isinstance(value, list) else value for key, value in stored.items()
+    }
+
+
+def between(db: Database, start: float, end: float) -> Iterator[Summary]:
+    """Of start <= time < end, an hour at a time and oldest first. Hours with no events may be left out."""
+    query = "SELECT hour, summary FROM event_hours WHERE hour > ? AND hour < ? ORDER BY hour"
+    for hour, stored in db.execute(query, (start - HOUR, end)).fetchall():
+        if stored and start <= hour and hour + HOUR <= end:
+            yield Summary(**json.loads(stored, object_hook=_with_tuples))
+        else:
+            yield _summarise(db, max(start, hour), min(end, hour + HOUR))
+
+
+def activity(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
+    """Counts and mean residuals for each hour that has events, from the one that holds `start`."""
+    first = start // HOUR * HOUR
+    return [
+        {"time": format_time(each.start), "events": each.in_rates, "rejected": each.rejected_picked}
+        | {"initial_rms": each.initial_rms, "rms": each.rms}
+        for each in between(db, first, first + HOUR * hours)
+        if each.statuses or each.rejected_picked or each.rms is not None
+    ]
+
+
+def places(db: Database, summary: Summary, most: int) -> list[tuple[float, float, float]]:
+    """Mine coordinates of the first located events that a summary covers."""
+    query = f"""SELECT x, y, z FROM events INDEXED BY events_by_time WHERE time >= ? AND time < ?
+        AND x IS NOT NULL AND {events.SUCCESSOR} IS NULL LIMIT ?"""
+    return [tuple(row) for row in db.execute(query, (summary.start, summary.end, most))]
+
+
+def store_next(folder: DataFolder) -> bool:
+    """Store one summary that is missing. False if only the hours that are still changing are left."""
+    query = f"""SELECT hour FROM event_hours WHERE summary IS NULL AND NOT EXISTS
+        (SELECT 1 FROM events WHERE status = 'pending' AND time >= hour AND time < hour + {HOUR})
+        AND hour < (SELECT max(hour) FROM event_hours) ORDER BY hour DESC LIMIT 1"""
+    with folder.reading() as db:  # a busy hour takes too long to hold up the writers for
+        if (row := db.execute(query).fetchone()) is None:
+            return False
+        hour = row[0]
+        changes = db.execute("SELECT changes FROM event_hours WHERE hour = ?", (hour,)).fetchone()[0]
+        text = json.dumps(asdict(_summarise(db, hour, hour + HOUR)))
+    with folder.writing() as db:
+        query = "UPDATE event_hours SET summary = ? WHERE hour = ? AND changes = ?"
+        return db.execute(query, (text, hour, changes)).rowcount > 0

@@ -1,0 +1,155 @@
+"""The new record of a rebuild. It is filled a little at a time, so it can be resumed and can catch up.
+
+The fact "rebuild" says how far it has come. A service that starts on the new folder ends the rebuild.
+"""
+
+from pathlib import Path
+from sqlite3 import Row
+from typing import Any
+
+from stopewatch.errors import StopewatchError
+from stopewatch.events import Event, format_time
+from stopewatch.record import amendments, events, notices, swarms, tokens
+from stopewatch.record.backup import require_empty
+from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact
+
+_AT_ONCE = 500  # events
+_CURRENT = """SELECT events.id, seq, time, status, received, picks, method, unzipped(body) body
+    FROM events JOIN revisions USING (seq)"""
+# What a rebuild keeps as it is. The samples behind all but the tokens are gone.
+_COPIED = {
+    **dict.fromkeys(("tokens", "noise_stacks", "noise_links", "noise_readings", "detections"), "1"),
+    "revisions": "seq < 0",
+    "events": "id IN (SELECT id FROM revisions WHERE seq < 0) AND seq < 0",
+    "meta": "key GLOB 'noise_*' OR key GLOB 'swarm_*' OR key = 'waveforms_received'",
+}
+
+
+def copy_events(source: DataFolder, path: Path, sensors: set[str], since: float | None = None) -> DataFolder:
+    """Start or resume a folder in which each event's last revision is pending, in time order.
+
+    Events before `since`, and those whose picks have been deleted, keep their results and are not replayed.
+    """
+    target = _open(source, path, since)
+    progress, old = get_fact(target.db, "rebuild"), source.db
+    while progress["after"] is not None:
+        rows = old.execute(
+            f"{_CURRENT} WHERE (time, events.id) > (?, ?) AND +seq BETWEEN 1 AND ? "
+            f"ORDER BY time, events.id LIMIT {_AT_ONCE}",
+            (*progress["after"], progress["seq"]),
+        ).fetchall()
+        with target.writing() as db:
+            for row in rows:
+                _enter(old, db, row, sensors, progress["since"])
+            if not rows:
+                _copy_rest(old, db)
+                # Of twins, the sent picks now go into the model.
+                db.execute(f"UPDATE events SET counted = 1 WHERE {events.SUCCESSOR} IS NOT NULL")
+            progress["after"] = (rows[-1]["time"], rows[-1]["id"]) if rows else None
+            set_fact(db, "rebuild", progress)
+    while catch_up(source, target, sensors):
+        pass
+    return target
+
+
+def _open(source: DataFolder, path: Path, since: float | None) -> DataFolder:
+    """The new folder, locked against a service and another rebuild."""
+    instance = get_fact(source.db, "instance")
+    if not (path / "format.json").exists():
+        require_empty(path)
+    target = DataFolder(path, create=True)
+    progress: dict[str, Any] | None = get_fact(target.db, "rebuild")
+    unused = not (
+        get_fact(target.db, "site") or events.counts(target.db)["received"] or tokens.required(target.db)
+    )
+    if not (progress["source"] == instance if progress else unused) or path.samefile(source.path):
+        raise StopewatchError(f"{path} is not empty, and is no rebuild of {source.path}; name a new folder")
+    if progress and since not in (None, progress["since"]):
+        began = "without --since" if progress["since"] is None else f"from {format_time(progress['since'])}"
+        raise StopewatchError(f"the rebuild in {path} began {began}; resume it so, or name a new folder")
+    target.lock("service")
+    if progress is None:
+        with target.writing() as db:
+            start = {"source": instance, "since": since, "seq": events.newest_seq(source.db)}
+            set_fact(db, "rebuild", start | {"after": (-1e18, "")})
+            set_fact(db, "created", get_fact(source.db, "created"))
+    return target
+
+
+def _enter(old: Database, db: Database, row: Row, sensors: set[str], since: float | None) -> Event:
+    event = Event.model_validate_json(row["body"])
+    if not events.add(db, event, row["body"], row["received"], revise=True, method=row["method"]):
+        return event
+    events.note_picks(db, [event], sensors)
+    early = since is not None and row["time"] < since
+    if row["status"] != "pending" and (early or len(event.picks) < row["picks"]):
+        _keep_results(old, db, row)
+    return event
+
+
+def _keep_results(old: Database, db: Database, row: Row) -> None:
+    seq = events.newest_seq(db)
+    stood = old.execute("SELECT * FROM events WHERE id = ? AND seq = ?", (row["id"], row["seq"])).fetchone()
+    if stood is None:  # revised just now, so it will come again
+        return
+    columns = dict(stood) | {"seq": seq, "model_version": None}
+    db.execute(
+        f"UPDATE events SET {', '.join(f'{name} = :{name}' for name in columns)} WHERE id = :id", columns
+    )
+    db.execute("UPDATE revisions SET picks = ? WHERE seq = ?", (row["picks"], seq))
+    for (picks,) in old.execute("SELECT picks FROM pick_results WHERE seq = ?", (row["seq"],)).fetchall():
+        db.execute("INSERT INTO pick_results VALUES (?, ?)", (seq, picks))
+
+
+def _copy_rows(old: Database, db: Database, table: str, condition: str, *values: object) -> None:
+    for row in old.execute(f"SELECT * FROM {table} WHERE {condition}", values):
+        verb = "IGNORE" if table == "events" else "REPLACE"  # a replaced event would be counted twice
+        db.execute(f"INSERT OR {verb} INTO {table} VALUES ({', '.join('?' * len(row))})", tuple(row))
+
+
+def _copy_rest(old: Database, db: Database) -> None:
+    for table, condition in _COPIED.items():
+        if condition == "1":
+            db.execute(f"DELETE FROM {table}")
+        _copy_rows(old, db, table, condition)
+    db.execute("UPDATE event_hours SET summary = NULL WHERE summary IS NOT NULL")
+    amendments.copy(old, db)
+
+
+def catch_up(source: DataFolder, target: DataFolder, sensors: set[str]) -> int:
+    """Copy the next of the events and amendments that the source has taken since. Returns how many events."""
+    progress = get_fact(target.db, "rebuild")
+    with source.reading() as old, target.writing() as db:
+        amendments.copy(old, db)
+        rows = old.execute(
+            f"""SELECT revisions.id, revisions.seq, time, status, received, picks, method, unzipped(body) body
+            FROM revisions CROSS JOIN events ON events.id = revisions.id AND events.seq = revisions.seq
+            WHERE revisions.seq > ? ORDER BY revisions.seq LIMIT {_AT_ONCE}""",
+            (progress["seq"],),
+        ).fetchall()
+        for row in rows:
+            event = _enter(old, db, row, sensors, progress["since"])
+            if row["method"] == "automatic_picks":  # as it was before a sent twin could supersede it
+                _copy_rows(old, db, "detections", "id = ?", event.id)
+                db.execute("UPDATE detections SET event = id WHERE id = ?", (event.id,))
+            elif row["method"] == "picks":
+                swarms.supersede(db, event)
+        if rows:
+            set_fact(db, "rebuild", progress | {"seq": rows[-1]["seq"]})
+    return len(rows)
+
+
+def pause(source: DataFolder, target: DataFolder) -> None:
+    """Bring the tokens, and what came of waveforms, up to date."""
+    with source.reading() as old, target.writing() as db:
+        _copy_rest(old, db)
+
+
+def end(folder: DataFolder) -> None:
+    """Take a rebuilt folder into service. From now on it has a history of its own."""
+    if progress := get_fact(folder.db, "rebuild"):
+        if progress["after"] is not None:
+            raise StopewatchError(f"{folder.path} lacks events; run the same `stopewatch rebuild` again")
+        with folder.writing() as db:
+            set_fact(db, "posted", notices.newest(db))  # alerts of the past are not news
+            set_fact(db, "rebuild", None)

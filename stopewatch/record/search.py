@@ -1,0 +1,74 @@
+"""Searches of the located events, which use an index when what they ask for is rare."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf
+from sqlite3 import Row
+from typing import Literal
+
+from stopewatch.record.folder import Database
+
+Order = Literal["time", "time-asc", "magnitude", "magnitude-asc"]
+_RARE = 20_000  # matches, which can still be sorted at once
+_PLACE = "x BETWEEN :west AND :east AND y BETWEEN :south AND :north AND z BETWEEN :low AND :high"
+_MAGNITUDE = "magnitude BETWEEN :least AND :most"
+_SPAN = "time BETWEEN :start AND :end"
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Each includes its ends. Places are in mine coordinates."""
+
+    start: float = -inf
+    end: float = inf
+    west: float = -inf
+    east: float = inf
+    south: float = -inf
+    north: float = inf
+    low: float = -inf
+    high: float = inf
+    least: float = -inf  # magnitude; with either end given, an event must have one
+    most: float = inf
+    only_blasts: bool = False
+    id: str | None = None
+
+
+def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
+    """Events in order, read only as far as they are taken. Those with no magnitude come last by magnitude.
+
+    The time that orders them is that of their first arrivals. Equal magnitudes come newest first.
+    """
+    values, sized = vars(bounds), (bounds.least, bounds.most) != (-inf, inf)
+    boxed = any(abs(values[side]) < inf for side in ("west", "east", "south", "north", "low", "high"))
+    narrowing = {
+        "events_by_time": _SPAN,
+        "events_by_magnitude": _MAGNITUDE * sized,
+        "events_blasts": f"kind = 'blast' AND {_SPAN}" * bounds.only_blasts,
+        "events_by_place": _PLACE * boxed,
+    }
+    tests = " AND ".join(["x IS NOT NULL", *filter(None, narrowing.values())])
+
+    def is_rare(index: str) -> bool:
+        matches = f"SELECT 1 FROM events INDEXED BY {index} WHERE {narrowing[index]} LIMIT {_RARE}"
+        return db.execute(f"SELECT count(*) FROM ({matches})", values).fetchone()[0] < _RARE
+
+    def read(index: str | None, test: str, keys: str) -> Iterator[Row]:
+        return db.execute(
+            f"""SELECT id, time, kind, magnitude, x, y, z, location,
+            (SELECT method FROM revisions WHERE seq = events.seq) method
+            FROM events {f"INDEXED BY {index}" if index else ""} WHERE {tests} AND {test} ORDER BY {keys}""",
+            values,
+        )
+
+    if bounds.id is not None:
+        yield from read(None, "id = :id", "time")
+        return
+    rare = next((index for index, test in narrowing.items() if test and is_rare(index)), None)
+    by_time = rare or ("events_blasts" if bounds.only_blasts else "events_by_time")
+    way = "ASC" if order.endswith("asc") else "DESC"
+    if order.startswith("time"):
+        yield from read(by_time, "1", f"time {way}")
+        return
+    yield from read(rare or "events_by_magnitude", _MAGNITUDE, f"magnitude {way}, time DESC")
+    if not sized:
+        yield from read(by_time, "magnitude IS NULL", "time DESC")
