@@ -3,21 +3,20 @@
 An alert's condition ends only on a value that says so. Missing hours leave it as it stood.
 """
 
-import json
 from dataclasses import dataclass
 from datetime import datetime
-from sqlite3 import Row
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from stopewatch.alerts import shared_cause
 from stopewatch.events import format_time
 from stopewatch.location.robust import MAD_TO_SIGMA
 from stopewatch.mine.site import Site
 from stopewatch.noise.series import Reading, to_kilopascals
 from stopewatch.record import alerts, noise
 from stopewatch.record.alerts import Finding, Kind, Level
-from stopewatch.record.folder import Database
+from stopewatch.record.folder import Database, get_fact, set_fact
 from stopewatch.settings.waveforms import HOUR, NoiseSettings
 
 KINDS: tuple[Kind, ...] = ("noise_change", "clock_error", "noise_gap")
@@ -25,6 +24,7 @@ _FEWEST = 6  # hours that a baseline needs
 _SURE = 4.0  # standard deviations, in each of two hours running
 _HOLD = 0.75  # of a level, down to which it stands
 _GAP_HOURS = 3
+_SAME_ONSET = 2 * HOUR  # a change within an hour shows in that hour at some sensors, and later at others
 
 
 @dataclass(frozen=True)
@@ -72,38 +72,56 @@ def recent(db: Database, settings: NoiseSettings) -> dict[str, list[Reading]]:
     return noise.readings(db, newest - HOUR * (2 * settings.baseline_hours + 1), newest + 1)
 
 
-def onset_of(alert: Row | None) -> float | None:
-    return datetime.fromisoformat(json.loads(alert["details"])["onset"]).timestamp() if alert else None
+def onset_of(alert: dict[str, Any] | None) -> float | None:
+    return datetime.fromisoformat(alert["onset"]).timestamp() if alert else None
 
 
-def standing_alerts(db: Database) -> dict[tuple[str, str], Row]:
-    rows = alerts.open_alerts(db)
-    return {(row["kind"], row["subject"]): row for row in rows if row["active"] and row["kind"] in KINDS}
+def standing_alerts(db: Database) -> dict[tuple[str, str], dict[str, Any]]:
+    """The level and details of what stands at each sensor, by kind and sensor."""
+    return {
+        (kind, sensor): found.details | {"level": found.level}
+        for kind in ("noise_change", "clock_error")
+        for sensor, found in shared_cause.standing(db, kind).items()
+    }
 
 
 def review(db: Database, site: Site, now: float) -> None:
     """Bring the alerts in line with the series."""
-    settings, layout, standing = site.settings.noise, site.layout, standing_alerts(db)
-    series, findings = recent(db, settings), list[Finding | None]()
+    settings, layout = site.settings.noise, site.layout
+    changed, mistimed = shared_cause.standing(db, "noise_change"), shared_cause.standing(db, "clock_error")
+    series, rock, clocks, changes = recent(db, settings), [], [], {}
     for sensor, place in zip(layout.sensor_ids, layout.grid.to_mine(layout.sensors).tolist(), strict=True):
         if sensor in layout.retired or not settings.enabled:
             continue
-        own, alert = series.get(sensor, []), standing.get(("noise_change", sensor))
-        found, level = departure(own, "change", onset_of(alert), settings), alert["level"] if alert else None
-        findings.append(_rock(sensor, place, found, level, settings) if found else _as_it_stood(alert))
-        alert = standing.get(("clock_error", sensor))
-        found = departure(own, "clock", onset_of(alert), settings)
-        findings.append(_clock(sensor, found, bool(alert), settings) if found else _as_it_stood(alert))
+        own, stood = series.get(sensor, []), changed.get(sensor)
+        found = departure(own, "change", onset_of(stood.details if stood else None), settings)
+        rock.append(_rock(sensor, place, found, stood.level if stood else None, settings) if found else stood)
+        if found:
+            changes[sensor] = own[-1].hour, found.size
+        stood = mistimed.get(sensor)
+        found = departure(own, "clock", onset_of(stood.details if stood else None), settings)
+        clocks.append(_clock(sensor, found, bool(stood), settings) if found else stood)
     serving = {sensor: own for sensor, own in series.items() if sensor not in layout.retired}
-    findings.append(_gap(db, serving) if settings.enabled else None)
-    alerts.reconcile(db, KINDS, [finding for finding in findings if finding], now)
+    findings = [gap] if settings.enabled and (gap := _gap(db, serving)) else []
+    for each in (rock, clocks):
+        findings += shared_cause.gather(db, [finding for finding in each if finding], _same_cause)
+    alerts.reconcile(db, KINDS, findings, now)
+    set_fact(db, "noise_changes", changes)
 
 
-def _as_it_stood(alert: Row | None) -> Finding | None:
-    if alert is None:
-        return None
-    details = json.loads(alert["details"])
-    return Finding(alert["kind"], alert["subject"], alert["level"], details.pop("message"), details)
+def present_changes(db: Database, site: Site, now: float) -> dict[str, float]:
+    """From the last review: each sensor's change from its baseline, if it has a value that is current."""
+    newest = noise.newest_hour(db)
+    if not newest or now - newest >= 2 * HOUR + 60 * site.settings.waveforms.silent_minutes:
+        return {}
+    reviewed = get_fact(db, "noise_changes") or {}
+    return {sensor: size for sensor, (hour, size) in reviewed.items() if hour == newest}
+
+
+def _same_cause(first: Finding, second: Finding) -> bool:
+    """They began together, and go the same way."""
+    apart = abs((onset_of(first.details) or 0) - (onset_of(second.details) or 0))
+    return apart <= _SAME_ONSET and (first.size or 0) * (second.size or 0) > 0
 
 
 def _holds(found: Departure, level: float, standing: bool) -> bool:
@@ -151,7 +169,7 @@ def _gap(db: Database, series: dict[str, list[Reading]]) -> Finding | None:
     lost = sorted(sensor for sensor, readings in series.items() if readings[-1].hour < last[0])
     if not lost:
         return None
-    names = ", ".join(lost[:10]) + ", ..." * (len(lost) > 10)
+    names = shared_cause.named(lost)
     message = f"Noise has given no value for {_GAP_HOURS} hours at {names}. A change there would not be seen."
     return Finding("noise_gap", "", "caution", message, {"sensors": lost})
 

@@ -1,12 +1,12 @@
 """Findings about the service itself. They need only the data folder, so they outlive every worker."""
 
-import shutil
-
+from stopewatch.alerts import silence
 from stopewatch.events import format_time
 from stopewatch.mine.site import Site
-from stopewatch.record import events, notices, waveforms
+from stopewatch.record import events, notices, retention, waveforms
 from stopewatch.record.alerts import Finding, Kind, active_levels
 from stopewatch.record.folder import Database, DataFolder, get_fact
+from stopewatch.record.retention import free_megabytes
 
 KINDS: tuple[Kind, ...] = (
     "no_events",
@@ -20,11 +20,9 @@ KINDS: tuple[Kind, ...] = (
 )
 BLINDING: tuple[Kind, ...] = ("no_events", "backlog", "assimilator_down", "rejected_picks")
 _RECENT, _FEWEST = 50, 10  # events over which the share of rejected picks is taken
-_DELIVERY_SECONDS = 300
-
-
-def free_megabytes(folder: DataFolder) -> float:
-    return shutil.disk_usage(folder.path).free / 1e6
+_LOW_RESERVES = 5  # times `free_disk_mb`, under which the disk is low however slowly it fills
+_DISK_HOLD = 1.2  # times either limit, up to which `disk_low` stands
+FORGOTTEN_AFTER = 4  # intervals with no push, after which Alertmanager drops an alert
 
 
 def _waveform_findings(db: Database, site: Site, now: float) -> list[Finding]:
@@ -44,6 +42,34 @@ def _waveform_findings(db: Database, site: Site, now: float) -> list[Finding]:
     return found
 
 
+def _disk_findings(folder: DataFolder, site: Site, standing: bool) -> list[Finding]:
+    reserve, free = site.settings.limits.free_disk_mb, free_megabytes(folder)
+    days, hold = retention.days_left(folder, reserve), _DISK_HOLD if standing else 1
+    soon = days is not None and days < hold * site.settings.retention.warn_days
+    if not soon and free >= hold * _LOW_RESERVES * reserve:
+        return []
+    state = f"has room for about {days:.0f} more days" if soon and free >= reserve else "is nearly full"
+    message = f"The data disk {state}. Events are refused when under {reserve} MB is free."
+    details = {} if days is None else {"days_left": round(days)}
+    return [Finding("disk_low", "", "alarm" if free < reserve else "caution", message, details)]
+
+
+def _delivery_findings(db: Database, site: Site, now: float) -> list[Finding]:
+    settings, found = site.settings, []
+    patience = settings.delivery.failing_seconds
+    for webhook in settings.webhooks:
+        _, since, error = notices.undelivered(db, webhook.name)
+        if since and now - since > patience:
+            message = f"The webhook {webhook.name} has not taken a notice of {format_time(since)}: {error}."
+            found.append(Finding("delivery_failing", webhook.name, "caution", message))
+    if settings.alertmanager and (failing := get_fact(db, "alertmanager_failing")):
+        since, error = failing
+        if now - since > min(patience, FORGOTTEN_AFTER * settings.alertmanager.resend_seconds):
+            message = f"Alertmanager has taken no push since {format_time(since)}: {error}."
+            found.append(Finding("delivery_failing", "", "caution", message))  # no webhook has an empty name
+    return found
+
+
 def system_findings(
     folder: DataFolder, site: Site, stalled: tuple[str, float] | None, now: float
 ) -> list[Finding]:
@@ -58,11 +84,17 @@ def system_findings(
 
     found += _waveform_findings(db, site, now)
 
+    oldest = events.waiting(db, 0, 1)
+    if oldest and events.crashes(db, oldest[0].id) > 1:  # between two deaths it may seem to be well
+        cause = f"; {stalled[0]}" if stalled and "assimilator_down" in standing else ""
+        stalled = (
+            f"the assimilator dies in the analysis, perhaps for lack of memory{cause}",
+            oldest[0].received,
+        )
     if stalled and (now - stalled[1] > settings.assimilator_seconds or "assimilator_down" in standing):
         message = f"Events are stored but not processed: {stalled[0]}. The model is not current."
         found.append(Finding("assimilator_down", "", "alarm", message))
 
-    oldest = events.waiting(db, 0, 1)
     if oldest and now - oldest[0].received > settings.backlog_seconds * (0.5 if "backlog" in standing else 1):
         pending, minutes = events.counts(db)["pending"], (now - oldest[0].received) / 60
         message = f"{pending} events wait, the oldest for {minutes:.0f} minutes. The model is not current."
@@ -74,22 +106,5 @@ def system_findings(
         message = f"{share * 100:.0f} % of the picks of the last {settled} events could not be used."
         found.append(Finding("rejected_picks", "", "caution", message, {"share": round(share, 2)}))
 
-    heard, newest = dict(db.execute("SELECT sensor, seq FROM last_picks").fetchall()), events.newest_seq(db)
-    for sensor in site.layout.sensor_ids:
-        if newest - heard.get(sensor, 0) >= settings.silent_sensor_events:
-            message = f"Sensor {sensor} has given no pick in the last {settings.silent_sensor_events} events."
-            found.append(Finding("silent_sensor", sensor, "caution", message, {"sensor": sensor}))
-
-    reserve, free = site.settings.limits.free_disk_mb, free_megabytes(folder)
-    if free < reserve * (6 if "disk_low" in standing else 5):
-        message = f"The data disk is nearly full. Events are refused when under {reserve} MB is free."
-        found.append(Finding("disk_low", "", "alarm" if free < reserve else "caution", message))
-
-    for webhook in site.settings.webhooks:
-        _, waiting_since, error = notices.undelivered(db, webhook.name)
-        if waiting_since and now - waiting_since > _DELIVERY_SECONDS:
-            message = (
-                f"The webhook {webhook.name} has not taken a notice of {format_time(waiting_since)}: {error}."
-            )
-            found.append(Finding("delivery_failing", webhook.name, "caution", message))
-    return found
+    found += silence.findings(db, site)
+    return found + _disk_findings(folder, site, "disk_low" in standing) + _delivery_findings(db, site, now)

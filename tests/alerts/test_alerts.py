@@ -141,7 +141,7 @@ def test_history_is_hourly_and_thins_with_age(tmp_path):
     assert models.find(db, 0.0) is None
 
 
-def test_a_message_that_is_refused_holds_up_no_other(tmp_path):
+def test_a_message_that_is_refused_holds_up_no_other_alerts(tmp_path):
     db = DataFolder(tmp_path, create=True).db
     alerts.reconcile(
         db, ("silent_sensor",), [Finding("silent_sensor", name, "caution", name) for name in "ab"], 1.0

@@ -1,0 +1,71 @@
+"""Sensors that have fallen silent, judged only by the events that they were near enough to pick."""
+
+import json
+from collections.abc import Iterable
+
+import numpy as np
+
+from stopewatch.alerts import shared_cause
+from stopewatch.grid import Array
+from stopewatch.mine.site import Layout, Site
+from stopewatch.record import sensors
+from stopewatch.record.alerts import Finding
+from stopewatch.record.folder import Database
+from stopewatch.record.sensors import Misses
+
+_WITHIN = 0.75  # of an event's sensors lie within its reach; the farthest are lucky, or are stray picks
+_WHOLE_MINE = 2 / 3  # of the sensors pick an event that also reaches the outermost ones
+_BEYOND = 1.25  # times as far as its farthest pick
+_NO_CHANCE = 10  # misses running, which a sound sensor that picks half of its events has once in a thousand
+
+
+def within_reach(distances: Array, picked: Array) -> Array:
+    """Which sensors should have picked an event, going by how far away those are that did."""
+    if picked.mean() >= _WHOLE_MINE:
+        return distances <= _BEYOND * distances[picked].max()
+    return distances <= np.quantile(distances[picked], _WITHIN)
+
+
+def count_misses(db: Database, layout: Layout, settled: Iterable[tuple[int, str, Array | None]]) -> None:
+    """Take in events as their revision's number, their JSON, and their local place if that is trusted."""
+    serving = [number for number, name in enumerate(layout.sensor_ids) if name not in layout.retired]
+    names, places, stored = (
+        [layout.sensor_ids[n] for n in serving],
+        layout.sensors[serving],
+        sensors.misses(db),
+    )
+    tallies = [stored.get(name) or Misses(name) for name in names]
+    for seq, body, source in settled:
+        heard = {pick["sensor"] for pick in json.loads(body)["picks"]}
+        picked = np.array([name in heard for name in names], dtype=bool)
+        for number in np.flatnonzero(picked):
+            tallies[number] = Misses(names[number], heard=seq)
+        if source is None or not picked.any():
+            continue
+        for number in np.flatnonzero(within_reach(np.linalg.norm(places - source, axis=1), picked) & ~picked):
+            tallies[number].events += 1
+            if tallies[number].events == _NO_CHANCE:
+                tallies[number].quiet = seq
+    sensors.put_misses(db, tallies)
+
+
+def findings(db: Database, site: Site) -> list[Finding]:
+    """Sensors that may have stopped at one moment, as those of one digitiser do, share a finding."""
+    limit, tallies = site.settings.alerts.silent_sensor_events, sensors.misses(db)
+
+    def stopped_together(*pair: Finding) -> bool:
+        both = [tallies[each.subject] for each in pair]
+        return max(each.heard for each in both) <= min(each.quiet or 0 for each in both)
+
+    silent = [
+        Finding(
+            "silent_sensor",
+            name,
+            "caution",
+            f"Sensor {name} has given no pick in the last {limit} events within its reach.",
+            {"sensor": name},
+        )
+        for name in site.layout.sensor_ids
+        if name in tallies and tallies[name].events >= limit and name not in site.layout.retired
+    ]
+    return shared_cause.gather(db, silent, stopped_together)
