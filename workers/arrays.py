@@ -91,7 +91,7 @@ class ArrayCache:
         gone = []
         for path in self._folder.iterdir():
             with suppress(FileNotFoundError):
-                ours = re.fullmatch(r"[0-9a-f]{64}(\.\d+\.partial)?", path.name)
+                ours = re.fullmatch(r"[0-9a-f]{64}(\.\w+\.partial)?", path.name)
                 if ours and path.name not in keep and path.stat().st_mtime <= time.time() - grace:
                     path.unlink()
                     gone.append(path.name)

@@ -8,7 +8,6 @@ from redis import Redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 from rq import Queue
-from rq.command import PUBSUB_CHANNEL_TEMPLATE
 from rq.serializers import JSONSerializer
 
 from stopewatch.errors import StopewatchError
@@ -66,10 +65,13 @@ class Broker:
             pipe.expire(self.inbox, 600)
             pipe.execute()
 
+    def worker_channel(self, name: str) -> str:
+        return f"{self.namespace}:worker:{name}"
+
     def live_workers(self) -> set[str]:
-        """RQ workers listen on a channel of their own, which goes the moment that their process does."""
-        prefix = PUBSUB_CHANNEL_TEMPLATE % ""
-        channels = self.redis.pubsub_channels(f"{prefix}{self.namespace}.*")
+        """Those whose `Presence` holds its channel now."""
+        prefix = self.worker_channel("")
+        channels = self.redis.pubsub_channels(f"{prefix}*")
         return {
             (name.decode() if isinstance(name, bytes) else name).removeprefix(prefix) for name in channels
         }

@@ -1,12 +1,14 @@
 """The jobs that workers run. Each takes JSON, keeps no state, and gives the same answer every time."""
 
 import logging
+import socket
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from redis.exceptions import RedisError
 
 from stopewatch.enkf.full_solves import MemberChunk, solve_chunk
 from stopewatch.errors import StopewatchError
@@ -20,9 +22,15 @@ from stopewatch.record.packing import pack
 from stopewatch.traveltime.tables import Tables, solve_table
 from workers.arrays import ArrayCache, MissingArrays, Recipe
 from workers.broker import Broker
+from workers.control import control_event
 
 log = logging.getLogger(__name__)
 _CACHE_GRACE = 600.0
+_REST_SECONDS = 1.0  # after a fault of its own, so that a sound worker gets the job next
+
+
+class _Sick(Exception):
+    """The failure is this worker's, whatever the job."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Reply:
     value: Array | None = None  # packed bytes
     missing: list[str] | None = None
     error: str | None = None
+    fault: str | None = None  # of the worker's machine; the job is to be done again
 
 
 class Jobs:
@@ -38,11 +47,12 @@ class Jobs:
 
     def __init__(self, broker: Broker, arrays: ArrayCache, *, tidy: bool) -> None:
         self._broker, self._arrays, self._tidy = broker, arrays, tidy
-        self._tables = lru_cache(maxsize=1)(self._load_tables)
+        self._loaded: dict[str, Tables] = {}
 
     def run(self, job: str, kind: str, arguments: list[Any]) -> None:
         work: dict[str, Callable[..., object]] = {
             "locate": self._locate,
+            "control": self._control,
             "table": self._table,
             "density": self._density,
             "members": self._members,
@@ -55,7 +65,32 @@ class Jobs:
             reply = Reply(job, missing=list(error.args))
         except StopewatchError as error:
             reply = Reply(job, error=str(error))
+        except (_Sick, OSError, MemoryError) as error:
+            cause = error.__cause__ if isinstance(error, _Sick) else error
+            words = getattr(cause, "strerror", None) or type(cause).__name__
+            reply = Reply(job, fault=f"the worker on {socket.gethostname()} cannot work ({words})")
+            log.error("a %s job failed: %s", kind, words, exc_info=isinstance(error, _Sick))
+            self._loaded.clear()
         self._broker.redis.rpush(self._broker.inbox, pack(reply))
+        time.sleep(_REST_SECONDS if reply.fault else 0)
+
+    def _tables(self, name: str) -> Tables:
+        if name not in self._loaded:
+            self._loaded.clear()  # first, so that two generations never hold their files open together
+            try:
+                self._loaded[name] = self._load_tables(name)
+            except (MissingArrays, RedisError):
+                raise
+            except Exception as error:
+                raise _Sick from error
+        return self._loaded[name]
+
+    def _control(self, recipe: str, time: float = 0.0, picks: int = 0) -> Observation:
+        tables = self._tables(recipe)
+        try:
+            return observe(control_event(tables, time, picks), tables)
+        except Exception as error:
+            raise _Sick from error
 
     def _load_tables(self, name: str) -> Tables:
         recipe = self._arrays.load(Recipe, name)
@@ -70,7 +105,10 @@ class Jobs:
         for event_id, body in events:
             try:
                 observations.append(observe(Event.model_validate_json(body), tables))
+            except (OSError, MemoryError):
+                raise
             except Exception as error:  # one poisonous event must not take the others with it
+                self._control(recipe)
                 log.exception("could not locate an event", extra={"event_id": event_id})
                 observations.append(Observation(event_id, [], f"locating it failed ({type(error).__name__})"))
         return observations

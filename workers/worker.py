@@ -2,8 +2,10 @@
 
 import logging
 import os
+import resource
 import time
 import uuid
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from stopewatch.errors import StopewatchError
 from workers.arrays import ArrayCache
 from workers.broker import Broker
 from workers.jobs import Jobs
+from workers.presence import Presence
 from workers.warmup import warm_up
 
 log = logging.getLogger(__name__)
@@ -26,11 +29,16 @@ class _Worker(SimpleWorker):
 
     exponential_backoff_factor = 1.0
 
+    def subscribe(self) -> None:
+        """`Presence` takes the place of RQ's own subscription, which gives up for good after a timeout."""
+
     def request_stop(self, signum: int, frame: Any) -> None:
         os._exit(0)  # it holds nothing: the assimilator sees it go, and has its job done again
 
 
 def run_worker(broker: Broker, cache: Path, *, own_cache: bool) -> None:
+    with suppress(OSError, ValueError):  # each mapped table holds a file open, and systemd starts at 1,024
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     arrays = ArrayCache(cache, broker)
     if own_cache:
         arrays.drop_damaged()
@@ -59,7 +67,8 @@ def run_worker(broker: Broker, cache: Path, *, own_cache: bool) -> None:
                 worker_ttl=35,
                 log_job_description=False,
             )
-            worker.work(logging_level="WARNING")
+            with closing(Presence(broker, name)):
+                worker.work(logging_level="WARNING")
         except AuthenticationError:
             raise StopewatchError("Redis refused the password in the Redis URL") from None
         except RedisError as error:

@@ -1,4 +1,4 @@
-"""When an amendment is due, and the transaction that puts it in force."""
+"""When an amendment is due, and which tables still hold after it."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from stopewatch.enkf.filter import Filter
 from stopewatch.mine.site import Site
-from stopewatch.record import amendments
+from stopewatch.record import amendments, events, generations
 from stopewatch.record.folder import Database
 from stopewatch.record.packing import pack
 from workers.assimilator.locations import Ticket
@@ -21,14 +21,11 @@ def split(db: Database, tickets: list[Ticket], clock: float | None) -> tuple[lis
     if not (waiting := amendments.waiting(db)):
         return [], tickets
     times = [
-        min(
-            db.execute("SELECT time FROM events WHERE id = ?", (ticket.event.id,)).fetchone()[0],
-            ticket.event.received + _CLOCK_ERROR,
-        )
+        min(events.arrival_time(db, ticket.event.id), ticket.event.received + _CLOCK_ERROR)
         for ticket in tickets
     ]
-    newest = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
-    reached = [min(clock, newest[0] + _CLOCK_ERROR)] if clock is not None and newest else []
+    newest = events.newest_received(db)
+    reached = [min(clock, newest + _CLOCK_ERROR)] if clock is not None and newest else []
     now = max(reached + times[:1], default=-np.inf)
     if due := [number for number, time in waiting.items() if time <= now]:
         return due, []
@@ -42,10 +39,8 @@ def plan_tables(db: Database, current: Generation, old: Site, enkf: Filter) -> N
     if np.array_equal(old.velocity, new.velocity):
         same = np.all(old.layout.sensors == new.layout.sensors[: len(old.layout.sensors)], axis=1)
         tables = [name if same[number // 2] else _UNBUILT for number, name in enumerate(recipe.tables)]
-        source = db.execute(
-            "SELECT version, events FROM generations WHERE number = ?", (current.number,)
-        ).fetchone()
+        source = generations.source(db, current.number)
         recipe = replace(recipe, tables=tables)
     else:
         source, recipe = (state.version, state.events), replace(recipe, logs=enkf.model.logs, tables=[])
-    db.execute("INSERT INTO generations VALUES (?, ?, ?, ?)", (current.number + 1, *source, pack(recipe)))
+    generations.put(db, current.number + 1, *source, pack(recipe))

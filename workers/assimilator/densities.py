@@ -34,7 +34,9 @@ class Prober:
                     "barred": state.watch.barred,
                     "scales": state.scales.picks.tolist(),
                 }
-                self._jobs[seq, likelihood] = self._board.submit("density", [recipe, body, options])
+                self._jobs[seq, likelihood] = self._board.submit(
+                    "density", [recipe, body, options], control=[recipe]
+                )
 
 
 def _outcome(future: Future[bytes]) -> dict[str, Any]:

@@ -43,9 +43,8 @@ class Fanout:
                 )
                 with suppress(RedisError):  # a worker that misses it asks
                     self._arrays.share(names[-1])
-                futures.append(
-                    self._board.submit("members", [*self._site, names[-1]], _MEMBER_SECONDS * len(members))
-                )
+                arguments, seconds = [*self._site, names[-1]], _MEMBER_SECONDS * len(members)
+                futures.append(self._board.submit("members", arguments, seconds, most_failures=None))
             return np.hstack([unpack(Array, future.result()) for future in futures])
         finally:
             self._arrays.discard(names)

@@ -1,4 +1,8 @@
-"""Jobs as futures. Whatever happens to Redis or to a worker, a job is queued again until it is answered."""
+"""Jobs as futures. Whatever happens to Redis or to a worker, a job is queued again until it is answered.
+
+A job is given up only when it keeps killing workers that live through a control in between. While the fault
+is a machine's, the job waits, and `trouble` names the cause.
+"""
 
 import logging
 import threading
@@ -19,7 +23,10 @@ from workers.jobs import Reply
 
 log = logging.getLogger(__name__)
 _ROUND = 0.4  # seconds between looks for lost jobs
-_DEADLY = 5  # failures, or workers lost while running it, after which a job is given up
+_DEADLY = 4  # failures, or workers lost while running it, after which a job is given up
+_EVENT_JOBS = ("locate", "control", "table", "members")  # events wait while one of these does
+_CHECK = "?"  # ends the name under which a job's control is answered
+_DYING = "workers keep dying on work that is known to be sound, perhaps for lack of memory"
 
 
 class JobFailed(Exception):
@@ -31,11 +38,15 @@ class _Open:
     kind: str
     arguments: list[Any]
     timeout: int
+    most_failures: int | None
+    control: list[Any] | None  # the arguments of a control job, which takes its place after each failure
     future: Future[bytes] = field(default_factory=Future)
     copy: str = ""  # the RQ job that stands for it now
     started: float | None = None
     suspect: bool = False
     failures: int = 0
+    checking: bool = False  # the control stands in for it now
+    fault: str | None = None
 
 
 class JobBoard:
@@ -48,8 +59,25 @@ class JobBoard:
         self.stirred = threading.Event()
         self.reachable, self.workers, self.closed = False, 0, False
 
-    def submit(self, kind: str, arguments: list[Any], timeout: int = 120) -> Future[bytes]:
-        name, job = uuid.uuid4().hex, _Open(kind, arguments, timeout)
+    @property
+    def trouble(self) -> str | None:
+        faults = (job.fault for job in list(self._open.values()) if job.kind in _EVENT_JOBS)
+        return next(filter(None, faults), None)
+
+    def submit(
+        self,
+        kind: str,
+        arguments: list[Any],
+        timeout: int = 120,
+        *,
+        most_failures: int | None = _DEADLY,
+        control: list[Any] | None = None,
+    ) -> Future[bytes]:
+        """With `most_failures=None`, for work that no input can spoil, the job is never given up."""
+        name = uuid.uuid4().hex
+        job = _Open(
+            kind=kind, arguments=arguments, timeout=timeout, most_failures=most_failures, control=control
+        )
         self._open[name] = job
         try:
             if self.reachable:
@@ -81,7 +109,7 @@ class JobBoard:
         job.copy, job.started, job.suspect = uuid.uuid4().hex, None, False
         self._broker.queue.enqueue_call(
             "workers.jobs.Jobs.run",
-            (name, job.kind, job.arguments),
+            (name + _CHECK, "control", job.control) if job.checking else (name, job.kind, job.arguments),
             job_id=job.copy,
             description=job.kind,
             timeout=job.timeout,
@@ -90,18 +118,29 @@ class JobBoard:
         )
 
     def _answer(self, reply: Reply) -> None:
-        if (job := self._open.get(reply.job)) is None:
+        name = reply.job.removesuffix(_CHECK)
+        if (job := self._open.get(name)) is None or (name != reply.job and not job.checking):
             return  # a second copy's answer, or one for an assimilator that has gone
         if reply.missing:
             try:
-                for name in reply.missing:
-                    self._arrays.share(name)
+                for array in reply.missing:
+                    self._arrays.share(array)
             except FileNotFoundError:  # the job has outlived its generation of tables
-                self._open.pop(reply.job).future.cancel()
+                self._open.pop(name).future.cancel()
             else:
-                self._enqueue(reply.job, job)
+                self._enqueue(name, job)
             return
-        del self._open[reply.job]
+        if reply.fault:
+            if reply.fault != job.fault:
+                log.warning("a %s job waits: %s", job.kind, reply.fault)
+            job.fault, job.failures = reply.fault, 0
+            self._enqueue(name, job)
+            return
+        if name != reply.job:  # the workers are sound, so the job has its next turn
+            job.checking, job.fault = False, None
+            self._enqueue(name, job)
+            return
+        del self._open[name]
         if reply.value is None:
             job.future.set_exception(StopewatchError(reply.error))
         else:
@@ -140,10 +179,16 @@ class JobBoard:
                 job.suspect = lost
 
     def _redo(self, name: str, job: _Open, failed: bool) -> None:
-        job.failures += failed
-        if job.failures >= _DEADLY:
+        if failed and job.checking:
+            job.fault, job.failures = _DYING, 0
+        elif failed:
+            job.failures += 1
+            job.checking = job.control is not None
+            if job.most_failures is None and job.failures > 1:  # once may be a restart
+                job.fault = _DYING
+        if job.most_failures and job.failures >= job.most_failures:
             del self._open[name]
-            job.future.set_exception(JobFailed(f"a {job.kind} job failed {_DEADLY} times"))
+            job.future.set_exception(JobFailed(f"a {job.kind} job failed {job.failures} times"))
             self.stirred.set()
             return
         if job.copy:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from itertools import islice, takewhile
+from typing import Any
 
 from stopewatch.location.observation import Observation
 from stopewatch.mine.site import Site
@@ -97,7 +98,9 @@ class Feeder:
             for ticket in tickets:
                 ticket.generation = generation.number
         bodies = [[ticket.event.id, ticket.event.body] for ticket in tickets]
-        self._jobs[self._board.submit("locate", [generation.name, bodies])] = tickets
+        # Several events are soon taken apart. One alone is blamed only if the workers are shown to be sound.
+        rule: dict[str, Any] = {"most_failures": 2} if len(tickets) > 1 else {"control": [generation.name]}
+        self._jobs[self._board.submit("locate", [generation.name, bodies], **rule)] = tickets
 
     def _collect(self) -> None:
         located: list[tuple[Ticket, Observation]] = []

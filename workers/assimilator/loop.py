@@ -17,17 +17,20 @@ from dataclasses import replace
 
 from redis.exceptions import RedisError
 
+from stopewatch.alerts import silence
 from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.filter import Filter, State
 from stopewatch.errors import FATAL, StopewatchError
+from stopewatch.grid import Array
 from stopewatch.location.observation import Observation
 from stopewatch.mine.site import Site
 from stopewatch.record import amendments, densities, events, journal, rays, waveforms
 from stopewatch.record.alerts import Finding, report_once
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat
-from stopewatch.record.packing import pack
+from stopewatch.record.packing import pack, unpack
 from stopewatch.record.site_check import check_fit
+from stopewatch.results import Result
 from stopewatch.traveltime.renewal import tables_are_stale
 from workers.arrays import ArrayCache
 from workers.assimilator import amendments as amending
@@ -50,8 +53,8 @@ class Assimilator:
     def __init__(self, site: Site, folder: DataFolder, broker: Broker) -> None:
         folder.lock("assimilator")
         check_fit(folder, site)
-        for partial in folder.path.glob("checkpoint.*.partial"):
-            partial.unlink()
+        for partial in (*folder.path.glob("checkpoint.*.partial"), *folder.run.glob("*.partial")):
+            partial.unlink(missing_ok=True)
         self._filed_site, self._folder, self._broker = site, folder, broker
         self._owner = f"{get_fact(folder.db, 'instance')}:{folder.path.stat().st_ino}"
         self._arrays = ArrayCache(folder.arrays, broker)
@@ -63,6 +66,8 @@ class Assimilator:
         self._renewal: threading.Thread | None = None
         self._unsaved = 0.0  # seconds of work since the checkpoint
         self._alone = 0  # events to take one at a time, to find one that does harm
+        self._tried: tuple[str, int] | None = None  # the first event of this start, and its crashes before
+        self._refused = 0  # the revision whose analysis was last refused
 
     def _assemble(self, site: Site) -> None:
         """Make the parts that depend on the site, which an amendment changes."""
@@ -77,6 +82,17 @@ class Assimilator:
         return Filter(site, state, Fanout(solver, self._board, self._arrays, *names))
 
     def run(self) -> None:
+        try:
+            self._run()
+        except (OSError, sqlite3.Error, MemoryError) as error:
+            cause = getattr(error, "strerror", None) or str(error) or "no memory is left"
+            log.critical("the machine failed: %s", cause)
+            self._leave(1, f"a failure of its machine ({cause})")
+        except StopewatchError:
+            self._acquit()
+            raise
+
+    def _run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self._stop())
         _spawn(self._board.pump)
@@ -128,9 +144,10 @@ class Assimilator:
         timer.daemon = True
         timer.start()
 
-    def _leave(self, status: int) -> None:
+    def _leave(self, status: int, trouble: str | None = None) -> None:
         self._board.closed = True
-        beat(self._folder, Heartbeat())
+        self._acquit()
+        beat(self._folder, Heartbeat(trouble=trouble))
         with suppress(RedisError):
             self._broker.claim(self._owner, 0)
         log.info("assimilator stopped")
@@ -182,15 +199,38 @@ class Assimilator:
         self._unsaved = 0.0
 
     def _guard_against_crashes(self, tickets: list[Ticket]) -> list[Ticket]:
-        """An event that kills this process outright is first in line at every start."""
+        """An event that kills this process outright is first in line at every start.
+
+        So is any event on a sick machine. A start therefore counts only once a control has gone through.
+        """
+        first = tickets[0].event.id
+        starts = events.crashes(self._folder.db, first) + 1
+        if starts > _SUSPECT:
+            self._analyse_control(tickets[0])
         with self._folder.writing() as db:
-            starts = events.count_crash(db, tickets[0].event.id)
+            events.set_crashes(db, first, starts)
+        self._tried = first, starts - 1
         if starts < _SUSPECT:
             return tickets
         self._alone = len(tickets)
         if starts >= _DEADLY:
             self._set_aside(tickets[0], "the assimilator died each time that it came to this event")
         return tickets[:1]
+
+    def _acquit(self) -> None:
+        """This start ends for a known cause, which is not its first event."""
+        if self._tried and not self._folder.db.in_transaction:  # a signal may come in the middle of one
+            with suppress(sqlite3.Error), self._folder.writing() as db:
+                events.set_crashes(db, *self._tried)
+
+    def _analyse_control(self, ticket: Ticket) -> None:
+        """Analyse a sound event of the same size, and throw the result away. A failure ends the process."""
+        self._checkpoint()
+        time_of_event = self._filter.state.clock.now or events.arrival_time(self._folder.db, ticket.event.id)
+        arguments = [self._tables.current.name, time_of_event, ticket.event.picks]
+        control = unpack(Observation, self._board.submit("control", arguments, most_failures=None).result())
+        self._filter.step([control], [time.time()])
+        self._recover()
 
     def _process(self, tickets: list[Ticket]) -> None:
         began, db = time.monotonic(), self._folder.db
@@ -208,6 +248,11 @@ class Assimilator:
             self._recover()
             if len(tickets) > 1:
                 self._alone = len(tickets)
+            elif (
+                self._refused != tickets[0].event.seq
+            ):  # it has one more turn, on a machine shown to be sound
+                self._refused, self._alone = tickets[0].event.seq, max(self._alone, 1)
+                self._analyse_control(tickets[0])
             else:
                 self._set_aside(tickets[0], f"its analysis was refused: {error}")
             return
@@ -222,8 +267,10 @@ class Assimilator:
                 if densities.is_doubtful(result, site.range):
                     densities.ask(db, ticket.event.seq, site.settings.location.likelihood, by_hand=False)
                 rays.keep(db, ticket.event.seq, _located(ticket).rays, site.layout.grid)
+            silence.count_misses(db, site.layout, map(_heard, tickets, results))
             self._publisher.publish(db, self._filter, results, time.time())
         self._feeder.done(len(tickets))
+        self._tried = None
         self._alone = max(self._alone - 1, 0)
         self._unsaved += time.monotonic() - began
         for result in results:
@@ -258,7 +305,13 @@ class Assimilator:
         said, when = None, 0.0
         while not self._board.closed:
             now = time.time()
-            heartbeat = Heartbeat(now, self._starting, self._board.reachable, self._board.workers)
+            heartbeat = Heartbeat(
+                time=now,
+                starting=self._starting,
+                queue=self._board.reachable,
+                workers=self._board.workers,
+                trouble=self._board.trouble,
+            )
             beat(self._folder, heartbeat)
             if heartbeat.starting and heartbeat.starting != said and now - when > 2:
                 log.info("starting: %s", heartbeat.starting)
@@ -269,6 +322,11 @@ class Assimilator:
 def _located(ticket: Ticket) -> Observation:
     assert ticket.observation is not None
     return ticket.observation
+
+
+def _heard(ticket: Ticket, result: Result) -> tuple[int, str, Array | None]:
+    found = _located(ticket).hypocentre if result.status == "assimilated" else None
+    return ticket.event.seq, ticket.event.body, found.position if found else None
 
 
 def _spawn(work: Callable[[], None]) -> threading.Thread:

@@ -11,6 +11,7 @@ from redis.exceptions import RedisError
 
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
+from stopewatch.record import generations
 from stopewatch.record.folder import DataFolder
 from stopewatch.record.packing import pack, unpack
 from stopewatch.traveltime.tables import perturbed
@@ -46,7 +47,7 @@ class TableMaker:
 
     def restore(self, progress: Callable[[str], None]) -> None:
         """Take up the newest generation, building again what is missing from it; or build the first."""
-        row = self._folder.db.execute("SELECT * FROM generations ORDER BY number DESC LIMIT 1").fetchone()
+        row = generations.newest(self._folder.db)
         if row is None:
             self._build(
                 0, 0, 0, np.zeros((2, self._site.layout.lattice.size), dtype=np.float32), {}, progress
@@ -89,7 +90,7 @@ class TableMaker:
             while wanted and len(running) < at_once:
                 table = wanted.pop()
                 arguments = [velocity[table % 2], layout.grid.spacing, layout.sensors[table // 2].tolist()]
-                running[self._board.submit("table", arguments, timeout=900)] = table
+                running[self._board.submit("table", arguments, timeout=900, most_failures=None)] = table
             for done in wait(running, 1.0, FIRST_COMPLETED).done:
                 tables[running.pop(done)] = self._arrays.put(done.result())
             if progress:
@@ -98,8 +99,5 @@ class TableMaker:
         packed = pack(recipe)
         name = self._arrays.put(packed)
         with self._folder.writing() as db:
-            db.execute("UPDATE generations SET recipe = NULL WHERE recipe IS NOT NULL")
-            db.execute(
-                "INSERT OR REPLACE INTO generations VALUES (?, ?, ?, ?)", (number, version, events, packed)
-            )
+            generations.put(db, number, version, events, packed)
         self.current = Generation(number, events, name, recipe)
