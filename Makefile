@@ -3,11 +3,16 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 SYNC := $(UV) sync --frozen --inexact --python $(PYTHON)
 BIN := .venv/bin
+# For `make image`: docker, podman or buildah; any Debian base with Python 3.11 or newer and pip; further flags.
+ENGINE ?= docker
+BASE ?= python:3.11-slim
+BUILD_FLAGS ?=
+RUN_FLAGS ?=
 COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
 # Or every process of the first tests would compile the same kernels at once.
 WARM := $(BIN)/python -c 'import sys, workers.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
-.PHONY: install demo test lint bench bench-alerts soak faults
+.PHONY: install demo test lint bench bench-alerts soak faults years image
 
 install: $(UV)
 	$(SYNC) --no-dev
@@ -43,6 +48,19 @@ soak: install
 
 faults: install
 	$(BIN)/python -m benchmarks.faults --kills 200
+
+years: install
+	$(BIN)/python -m benchmarks.years
+
+image:
+	$(ENGINE) build $(BUILD_FLAGS) --build-arg BASE=$(BASE) --tag stopewatch .
+ifeq ($(notdir $(firstword $(ENGINE))),buildah)
+	container=$$($(ENGINE) from --pull-never stopewatch) || exit; \
+	$(ENGINE) run $(RUN_FLAGS) $$container -- stopewatch demo --exit; status=$$?; \
+	$(ENGINE) rm $$container; exit $$status
+else
+	$(ENGINE) run --rm --init $(RUN_FLAGS) stopewatch stopewatch demo --exit
+endif
 
 $(UV):
 	$(PYTHON) -m pip install --quiet --target .tools "uv>=0.5"

@@ -1,8 +1,15 @@
 # docs/operations.md has the steps. Set REDIS_PASSWORD and SITE_FOLDER in .env, and make a token first.
+x-logging: &logging
+  driver: json-file
+  options:
+    max-size: 20m
+    max-file: "5"
+
 x-stopewatch: &stopewatch
   build: .
   image: stopewatch
   init: true
+  logging: *logging
   restart: unless-stopped
   environment:
     STOPEWATCH_REDIS_URL: redis://:${REDIS_PASSWORD:?set it to random letters and digits}@redis:6379
@@ -20,6 +27,7 @@ x-stopewatch: &stopewatch
 services:
   redis:
     image: redis:7-alpine
+    logging: *logging
     restart: unless-stopped
     command: ["redis-server", "--port", "6379", "--save", "", "--tcp-keepalive", "15", "--requirepass", "${REDIS_PASSWORD:?set it to random letters and digits}"]
     environment:
@@ -58,6 +66,22 @@ services:
       interval: 30s
       start_period: 60s
 
+  # These two run once, when asked for: docker compose run --rm NAME
+  first-token: &tool
+    build: .
+    image: stopewatch
+    profiles: [tools]
+    logging: *logging
+    command: ["stopewatch", "token", "create", "first", "--scope", "ingest", "--scope", "read", "--scope", "operate", "--data", "/data"]
+    volumes:
+      - data:/data
+      - ${BACKUP_FOLDER:-backups}:/backups
+
+  backup:
+    <<: *tool
+    command: ["sh", "-c", "stopewatch backup --data /data --out /backups/$$(date -u +%Y-%m-%dT%H%M%S).tar"]
+
 volumes:
+  backups:
   data:
   cache:

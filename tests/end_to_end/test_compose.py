@@ -17,7 +17,7 @@ from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool
-from trials.harness import Process, Service, free_port, run, wait_for
+from trials.harness import Process, Service, free_port, wait_for
 
 ROOT = Path(__file__).parents[2]
 TEXT = (ROOT / "docker-compose.yml").read_text()
@@ -26,6 +26,7 @@ TEXT = (ROOT / "docker-compose.yml").read_text()
 def test_compose_ships_no_secret_and_publishes_no_redis():
     services = yaml.safe_load(TEXT)["services"]
     assert [name for name, service in services.items() if "ports" in service] == ["api"]
+    assert all(service["logging"]["options"]["max-size"] for service in services.values())
     assert set(re.findall(r"\$\{REDIS_PASSWORD(..)", TEXT)) == {":?"}
     assert re.search(r"^USER (?!root)", (ROOT / "Dockerfile").read_text(), re.M)
 
@@ -41,16 +42,15 @@ def test_the_compose_commands_make_a_working_service(tmp_path):
         "6379": str(free_port()),
         "8000": str(client.port),
     }
-    outside |= {name: f"{tmp_path}{name}" for name in ("/site/", "/data", "/cache")}
-    text = re.sub(r"\$\{REDIS_PASSWORD[^}]*\}", "hunter2", TEXT)
+    outside |= {name: f"{tmp_path}{name}" for name in ("/site/", "/data", "/cache", "/backups")}
+    text = re.sub(r"\$\{REDIS_PASSWORD[^}]*\}", "hunter2", TEXT).replace("$$", "$")
     services = yaml.safe_load(re.sub("|".join(map(re.escape, outside)), lambda old: outside[old[0]], text))[
         "services"
     ]
     services["redis"]["command"] += ["--bind", "127.0.0.1", "--dir", str(tmp_path)]
     path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    token = run(
-        "token", "create", "mine", "--scope", "ingest", "--scope", "read", "--data", client.data
-    ).stdout
+    tools = {name: services.pop(name)["command"] for name in ("first-token", "backup")}
+    token = subprocess.run(tools["first-token"], env=os.environ | path, capture_output=True, text=True).stdout
     client.http.headers["Authorization"] = f"Bearer {token.strip()}"
 
     def healthy(service):
@@ -69,4 +69,8 @@ def test_the_compose_commands_make_a_working_service(tmp_path):
             wait_for(lambda service=service: healthy(service), f"{name} to be healthy")
         client.push(take(Simulator(load_site(client.site)), 20))
         assert client.get("/v1/status")["events"]["assimilated"] == 20
+        assert client.http.post("/v1/alerts/none/acknowledge", json={"by": "a"}).status_code == 404  # not 403
+        (tmp_path / "backups").mkdir()
+        subprocess.run(tools["backup"], env=os.environ | path, check=True)
+        assert len(list(tmp_path.glob("backups/20*.tar"))) == 1
     assert not any("hunter2" in log.read_text() for log in tmp_path.glob("*.log"))
