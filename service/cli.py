@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from service import logs
 from service.arguments import files, imaging
-from service.arguments.common import Parser, command, data, site, within
+from service.arguments.common import Parser, command, data, site, span, within
 from service.arguments.plot import add_plot
 from service.arguments.site import add_amend, add_set_up
 from stopewatch.errors import FATAL, StopewatchError
@@ -76,6 +76,7 @@ def _add_service(commands: Any) -> None:
 def _add_trials(commands: Any) -> None:
     demo = command(commands, "demo", "demo.demo", "Watch the service find a change in a simulated mine.")
     demo.add_argument("--port", type=within(int, 1, 65535), help="default 8000, or any free one")
+    demo.add_argument("--host", default="127.0.0.1", help="beyond loopback, it makes a token and prints it")
     demo.add_argument("--exit", action="store_true", help="stop after the alert")
     simulate = command(commands, "simulate", "simulate.simulate", "Ask what a site's array could see.", site)
     simulate.add_argument("--events", type=within(int, 1), default=600, help="default %(default)s")
@@ -131,8 +132,14 @@ def _add_upkeep(commands: Any) -> None:
         site,
         data,
     )
-    rebuild.add_argument("--out", type=Path, required=True, metavar="DIR")
+    rebuild.add_argument("--out", type=Path, required=True, metavar="DIR", help="name it again to resume")
+    rebuild.add_argument(
+        "--since", metavar="TIME", help="earlier events keep their results, and are not replayed"
+    )
     rebuild.set_defaults(redis=None, namespace="stopewatch", workers=None, log_level="error")
+    retry = command(commands, "retry", "admin.retry", "Give rejected events another turn.", data, span)
+    retry.add_argument("ids", nargs="*", metavar="ID", help="default: those whose processing failed")
+    retry.add_argument("--all", action="store_true", help="also those that were rejected for their picks")
     doctor = command(
         commands, "doctor", "doctor.doctor", "Check the site, data, queue and ttcrpy.", site, _queue
     )

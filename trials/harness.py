@@ -7,7 +7,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -142,3 +142,15 @@ class Service(Process):
                 if words and ("queue" if "valkey" in words[0] else words[4]) == name:
                     found.append(child)
         return found
+
+
+def remote_workers(stack: ExitStack, site: Path, folder: Path, count: int) -> tuple[Service, list[Process]]:
+    """A service with no workers of its own, and workers that know only its Redis."""
+    folder.mkdir()
+    url = f"redis://127.0.0.1:{(port := free_port())}"
+    stack.enter_context(redis_server(folder, port))
+    service = stack.enter_context(Service(site, folder / "data", "--redis", url, "--workers", 0))
+    commands = [own_command("worker", "--redis", url, "--cache", folder / f"cache{n}") for n in range(count)]
+    workers = [stack.enter_context(Process(argv, folder / "workers.log")) for argv in commands]
+    wait_for(lambda: service.wait().get("/v1/status")["workers"] == count, "the workers")
+    return service, workers

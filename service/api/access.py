@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from service.api.bind import is_loopback
 from service.api.context import Service
 from service.api.problems import Refusal
+from service.bind import is_loopback
 from stopewatch.record import tokens
 from stopewatch.record.folder import Database
 from stopewatch.record.tokens import Scope

@@ -31,6 +31,23 @@ _KEY: TypeAdapter[int] = TypeAdapter(Serial)
 _POLL, _KEEPALIVE = 0.25, 5.0
 
 
+class SensorFinding(BaseModel):
+    """What an alert of several sensors says of one."""
+
+    sensor: str
+    level: Level
+    message: str
+    onset: str | None = None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    change: float | None = None
+    change_std: float | None = None
+    baseline: float | None = None
+    stress_kpa: float | None = None
+    offset: float | None = None
+
+
 class Alert(BaseModel):
     """Fields after `shelved_until` are present only for the kinds that they belong to."""
 
@@ -80,6 +97,10 @@ class Alert(BaseModel):
     energy: float | None = None
     events_per_hour: int | None = None
     pending: int | None = None
+    days_left: int | None = Field(default=None, description="Until the disk is full.")
+    by_sensor: list[SensorFinding] | None = Field(
+        default=None, description="Where sensors share one cause. The other fields are the gravest one's."
+    )
     share: float | None = None
     baseline: float | None = Field(default=None, description="The noise series' level before the onset.")
     stress_kpa: float | None = Field(default=None, description="With `noise.stress_sensitivity`.")

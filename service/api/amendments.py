@@ -12,7 +12,6 @@ from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
-from stopewatch.alerts.system import free_megabytes
 from stopewatch.mine.amendments import (
     KINDS,
     DeclareSolid,
@@ -24,6 +23,7 @@ from stopewatch.mine.amendments import (
 )
 from stopewatch.record import amendments
 from stopewatch.record.events import Conflict
+from stopewatch.record.retention import free_megabytes
 
 router = APIRouter(prefix="/v1/amendments", tags=["amendments"])
 BODIES: tuple[type[BaseModel], ...] = (PlaceSensor, RetireSensor, DeclareSolid, ReplaceReference)

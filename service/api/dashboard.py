@@ -23,6 +23,7 @@ from stopewatch.events import Method, Time
 from stopewatch.grid import Grid
 from stopewatch.mine.workings import read_workings
 from stopewatch.record import events, rays
+from stopewatch.record.hours import activity
 
 router = APIRouter(prefix="/v1", dependencies=[needs("read")])
 _KEY = TypeAdapter(tuple[float, str])
@@ -107,9 +108,10 @@ def list_catalogue(
     limit: Annotated[int, Query(ge=1, le=10_000, description="Items a page.")] = 1000,
     cursor: Cursor = None,
 ) -> Any:
-    """Events in brief, newest first, for maps and tables."""
-    after = read_cursor(cursor, _KEY)
-    return paged(events.catalogue(service.folder.db, query, search, after, limit + 1), limit)
+    """Events in brief, newest first. With `box` or `search` a page may be short and still have a `next`."""
+    db, after = service.folder.db, read_cursor(cursor, _KEY)
+    part = events.bounded(db, query, after) if query.box or search else query
+    return paged(events.catalogue(db, part, search, after, limit + 1), limit, part.oldest)
 
 
 @router.get("/activity", tags=["events"], response_model=Page[Hour])
@@ -119,7 +121,7 @@ def list_activity(
     hours: Annotated[int, Query(ge=1, le=1000)] = 24,
 ) -> Any:
     """The count of events and their mean residuals, by the hour, oldest first. Empty hours are left out."""
-    return {"items": events.hourly(service.folder.db, seconds(start) or 0, hours)}
+    return {"items": activity(service.folder.db, seconds(start) or 0, hours)}
 
 
 @router.get("/rays/{id:path}", tags=["events"], response_model=Page[Ray], responses=documented(404))

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -17,13 +16,14 @@ from pydantic_core import to_json
 from service.api import bodies
 from service.api.access import needs
 from service.api.context import Context, Service
-from service.api.paging import MAX_PAGE, Cursor, Limit, Page, paged, read_cursor
+from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
-from stopewatch.alerts.system import free_megabytes
+from service.outputs.files import every_event
 from stopewatch.events import Event, Method, Time
 from stopewatch.exports.tables import csv_lines
 from stopewatch.location.observation import Disposition
 from stopewatch.record import events, swarms
+from stopewatch.record.retention import free_megabytes
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/v1", tags=["events"])
@@ -181,18 +181,12 @@ def seconds(moment: datetime | None) -> float | None:
 Selection = Annotated[events.Query, Depends(_query)]
 
 
-def every_event(service: Context, query: events.Query) -> Iterator[list[dict[str, Any]]]:
-    """Pages of the selected events, newest first."""
-    after = None
-    while rows := events.page(service.folder.db, query, after, MAX_PAGE):
-        yield rows
-        after = rows[-1]["key"]
-
-
 @router.get("/events", dependencies=[needs("read")], response_model=Page[EventSummary])
 def list_events(service: Service, query: Selection, limit: Limit = 100, cursor: Cursor = None) -> Any:
-    """Events, newest first."""
-    return paged(events.page(service.folder.db, query, read_cursor(cursor, _KEY), limit + 1), limit)
+    """Events, newest first. With `box` a page may be short, or empty, and still have a `next`."""
+    db, after = service.folder.db, read_cursor(cursor, _KEY)
+    part = events.bounded(db, query, after) if query.box else query
+    return paged(events.page(db, part, after, limit + 1), limit, part.oldest)
 
 
 @router.get(

@@ -1,54 +1,26 @@
 """The model, the events and a shift report, as files for other programs and for people."""
 
 import time
-from collections.abc import Iterable, Iterator
-from itertools import chain
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import HTMLResponse, StreamingResponse
 
 from service.api.access import needs
-from service.api.context import Context, Service
-from service.api.events import Selection, every_event, seconds
+from service.api.context import Service
+from service.api.events import Selection, seconds
 from service.api.model import CONDITIONAL, Moments, model_headers
 from service.api.paging import is_unchanged
 from service.api.problems import Refusal
-from service.api.report import shift_report
+from service.outputs.files import events_as_quakeml, volume_of
+from service.outputs.report import shift_report
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Time
-from stopewatch.exports import grids, quakeml
-from stopewatch.exports.tables import model_fields
-from stopewatch.mine.geographic import Geographic
-from stopewatch.mine.site import Site
-from stopewatch.record import events, models
+from stopewatch.exports import grids
 
 router = APIRouter(prefix="/v1", tags=["exports"], dependencies=[needs("read")])
 _TYPES = {"vti": "application/octet-stream", "csv": "text/csv", "nc": "application/x-netcdf"}
 XML = "application/xml"
-
-
-def volume_of(service: Context, published: models.Published) -> grids.Volume:
-    site = service.site_at(published.version)
-    fields = model_fields(models.load(service.folder.db, published), site)
-    return grids.Volume(site.name, site.layout.grid, fields, published.version, published.time)
-
-
-def earth_of(site: Site) -> Geographic | None:
-    placed = site.settings.geographic
-    return Geographic(placed, site.layout.grid.z) if placed else None
-
-
-def with_picks(service: Context, summaries: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    for summary in summaries:
-        with service.folder.reading() as db:
-            detail = events.get(db, summary["id"])
-        yield detail or summary
-
-
-def events_as_quakeml(service: Context, query: events.Query) -> Iterator[bytes]:
-    summaries = chain.from_iterable(every_event(service, query))
-    return quakeml.quakeml(with_picks(service, summaries), earth_of(service.site))
 
 
 @router.get(

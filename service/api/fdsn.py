@@ -1,10 +1,11 @@
 """An FDSN event web service (fdsnws-event 1.2) over the located events."""
 
+import json
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from heapq import nsmallest
-from itertools import chain, islice
+from heapq import heappop, heappush
+from itertools import groupby, islice, product
 from math import acos, cos, degrees, inf, radians, sin
 from typing import Annotated, Any, Literal
 from xml.sax.saxutils import escape, quoteattr
@@ -15,16 +16,18 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from service.api.access import needs
 from service.api.context import Context, Service
-from service.api.events import every_event
-from service.api.exports import XML, earth_of, with_picks
+from service.api.exports import XML
 from service.api.problems import Refusal, documented
+from service.outputs.files import earth_of, with_picks
 from stopewatch.exports import quakeml
 from stopewatch.mine.geographic import Geographic
-from stopewatch.record import events
+from stopewatch.record.search import Bounds, located
 
 MOST_EVENTS = 20_000
 _CONTRIBUTOR = "Stopewatch"
 _SLACK = 600.0  # seconds by which the record's time of an event, its first arrivals, may miss the origin time
+_LOCAL_DEGREES = 2.0  # an area up to this wide is near enough to flat to be given a box in the mine's grid
+_DEGREE_METRES = 112_000.0  # at most
 _SHORT = {
     "start": "starttime",
     "end": "endtime",
@@ -88,6 +91,10 @@ class Search(BaseModel):
         start, end = self.starttime, self.endtime
         return start.timestamp() if start else -inf, end.timestamp() if end else inf
 
+    def types(self) -> set[str]:
+        asked = {name.strip().lower() for name in (self.eventtype or "*").split(",")}
+        return {name for name in quakeml.TYPES.values() if asked & {name, "*"}}
+
     def takes(self, event: dict[str, Any], latitude: float, longitude: float, height: float) -> bool:
         west, east = self.minlongitude, self.maxlongitude
         a, b = radians(latitude), radians(self.latitude)
@@ -96,7 +103,6 @@ class Search(BaseModel):
                 max(-1, min(1, sin(a) * sin(b) + cos(a) * cos(b) * cos(radians(longitude - self.longitude))))
             )
         )
-        types = [name.strip().lower() for name in (self.eventtype or "*").split(",")]
         return (
             _between(_origin_time(event), *self.span())
             and self.minlatitude <= latitude <= self.maxlatitude
@@ -104,7 +110,7 @@ class Search(BaseModel):
             and self.minradius <= arc <= self.maxradius
             and _between(-height / 1000, self.mindepth, self.maxdepth)
             and _between(event["magnitude"], self.minmagnitude, self.maxmagnitude)
-            and ("*" in types or quakeml.type_of(event) in types)
+            and quakeml.type_of(event) in self.types()
         )
 
 
@@ -146,35 +152,69 @@ _ANSWERS: dict[int | str, dict[str, Any]] = {
 }
 
 
-def _candidates(service: Context, search: Search) -> Iterator[dict[str, Any]]:
-    if search.catalog not in (None, service.site.name) or search.contributor not in (None, _CONTRIBUTOR):
+def _bounds(search: Search, earth: Geographic) -> Bounds:
+    """Bounds in the record's own terms, which hold every match and not much else."""
+    start, end = search.span()
+    limits: dict[str, Any] = {"least": search.minmagnitude, "most": search.maxmagnitude}
+    places, margin = [], 1.0
+    south, north, west, east = (
+        search.minlatitude,
+        search.maxlatitude,
+        search.minlongitude,
+        search.maxlongitude,
+    )
+    if search.maxradius <= _LOCAL_DEGREES / 2:
+        places, margin = [(search.latitude, search.longitude)], 1 + 1.1 * _DEGREE_METRES * search.maxradius
+    elif 0 <= north - south <= _LOCAL_DEGREES and 0 <= east - west <= _LOCAL_DEGREES:
+        places = list(product((south, north), (west, east)))
+        margin += 0.02 * _DEGREE_METRES * (east - west)  # a parallel bows out between two corners
+    if places:
+        x, y, _ = zip(*(earth.to_mine(*place, 0) for place in places), strict=True)
+        if all(abs(each) < inf for each in x + y):  # a projection has no place for the far side of the Earth
+            limits |= {"west": min(x) - margin, "east": max(x) + margin}
+            limits |= {"south": min(y) - margin, "north": max(y) + margin}
+    depths = (
+        -1e9 if search.mindepth is None else search.mindepth,
+        1e9 if search.maxdepth is None else search.maxdepth,
+    )
+    if (search.mindepth, search.maxdepth) != (None, None):
+        low, high = sorted(earth.to_mine(0, 0, -1000 * depth)[2] for depth in depths)
+        limits |= {"low": low - 0.01, "high": high + 0.01}
+    return Bounds(
+        start=start - _SLACK,
+        end=end + _SLACK,
+        only_blasts=quakeml.TYPES["event"] not in search.types(),
+        id=None if search.eventid is None else quakeml.event_id_in(search.eventid),
+        **{name: value for name, value in limits.items() if value is not None},
+    )
+
+
+def _by_origin_time(events: Iterator[dict[str, Any]], sign: int) -> Iterator[dict[str, Any]]:
+    """From events in the order of their first arrivals. Only those within the slack are held."""
+    held: list[tuple[float, str, dict[str, Any]]] = []
+    for event in events:
+        heappush(held, (sign * _origin_time(event), event["id"], event))
+        while held and held[0][0] < sign * event["time"] - _SLACK:
+            yield heappop(held)[2]
+    yield from (event for *_, event in sorted(held))
+
+
+def _matches(service: Context, search: Search, earth: Geographic) -> Iterator[dict[str, Any]]:
+    """In the order asked for. The record is read only as far as they are taken."""
+    ours = search.catalog in (None, service.site.name) and search.contributor in (None, _CONTRIBUTOR)
+    if not ours or not search.types():
         return
-    if search.eventid is None:
-        start, end = search.span()
-        yield from chain.from_iterable(every_event(service, events.Query(None, start - _SLACK, end + _SLACK)))
-    elif found := events.get(service.folder.db, quakeml.event_id_in(search.eventid)):
-        yield {key: value for key, value in found.items() if key != "picks"}
+    rows = located(service.folder.db, _bounds(search, earth), search.orderby)
+    events = (dict(row) | {"location": json.loads(row["location"])} for row in rows)
+    for _, equals in groupby(events, lambda event: "magnitude" in search.orderby and event["magnitude"]):
+        for event in _by_origin_time(equals, 1 if search.orderby == "time-asc" else -1):
+            if search.takes(event, *earth.to_earth(event["x"], event["y"], event["z"])):
+                yield event
 
 
 def _select(service: Context, search: Search, earth: Geographic) -> list[dict[str, Any]]:
-    """Only as many events are kept as the answer can need, however many match."""
-
-    def rank(event: dict[str, Any]) -> tuple[bool, float, float]:
-        value = _origin_time(event) if search.orderby.startswith("time") else event["magnitude"]
-        return (
-            value is None,
-            (value or 0) * (1 if search.orderby.endswith("asc") else -1),
-            -_origin_time(event),
-        )
-
-    matches = (
-        event
-        for event in _candidates(service, search)
-        if (at := event["location"]) and search.takes(event, *earth.to_earth(at["x"], at["y"], at["z"]))
-    )
-    wanted = search.offset - 1 + min(search.limit or inf, MOST_EVENTS + 1)
-    ranks = nsmallest(int(wanted), ((rank(event), event["id"]) for event in matches))
-    names = [name for _, name in islice(ranks, search.offset - 1, None)]
+    first, count = search.offset - 1, min(search.limit or MOST_EVENTS + 1, MOST_EVENTS + 1)
+    names = [event["id"] for event in islice(_matches(service, search, earth), first, first + count)]
     if len(names) > MOST_EVENTS:
         raise Refusal(
             413, f"more than {MOST_EVENTS} events match; narrow the search, or page with it", "limit"

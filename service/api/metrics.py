@@ -12,10 +12,10 @@ from prometheus_client.registry import Collector
 
 from service.api.access import needs
 from service.api.context import Context, Service
-from service.api.noise import read_noise
 from service.api.status import read_sensors, read_status, read_zones
-from stopewatch.alerts.system import free_megabytes
+from stopewatch.alerts.noise import present_changes
 from stopewatch.record import alerts, events, notices
+from stopewatch.record.retention import days_left, free_megabytes
 
 router = APIRouter(tags=["status"], dependencies=[needs("read")])
 
@@ -45,6 +45,7 @@ class _Metrics(Collector):
         yield _gauge(
             "events", "Events by status.", {(key,): count for key, count in counts.items()}, "status"
         )
+        days = days_left(service.folder, service.site.settings.limits.free_disk_mb)
         singles = {
             "watching": ("1 while the model shows the rock as it is now.", status.watching),
             "model_version": ("Steps of the filter.", status.model_version),
@@ -56,6 +57,7 @@ class _Metrics(Collector):
             "last_event_timestamp_seconds": ("When the last event came.", events.last_received(db)),
             "observed_ratio": ("Share of the grid that recent rays cover.", status.observed_share),
             "disk_free_bytes": ("On the data folder's disk.", 1e6 * free_megabytes(service.folder)),
+            "disk_left_seconds": ("Until it is full, at the record's recent growth.", days and 86400 * days),
         }
         for name, (meaning, value) in singles.items():
             yield _gauge(name, meaning, {(): value})
@@ -81,7 +83,7 @@ class _Metrics(Collector):
         )
         detectable = {(zone.name,): zone.detectable for zone in zones}
         yield _gauge("zone_detectable_ratio", "Smallest change that would be seen.", detectable, "zone")
-        noise = {(sensor.id,): sensor.change for sensor in read_noise(service, db)}
+        noise = {(sensor,): size for sensor, size in present_changes(db, service.site, now).items()}
         yield _gauge(
             "noise_change_ratio", "From noise, against the baseline. Absent with no value.", noise, "sensor"
         )

@@ -30,14 +30,13 @@ def read_cursor(cursor: str | None, kind: TypeAdapter) -> Any:
         raise Refusal(422, "it is not a cursor that this list gave", "cursor") from None
 
 
-def paged(rows: list[dict[str, Any]], limit: int) -> dict[str, Any]:
-    """`rows` each have a `key`, and were fetched with one more than `limit`."""
-    more = len(rows) > limit
-    cursor = (
-        base64.urlsafe_b64encode(json.dumps(rows[limit - 1]["key"]).encode()).decode().rstrip("=")
-        if more
-        else None
-    )
+def paged(rows: list[dict[str, Any]], limit: int, stopped_at: Any = None) -> dict[str, Any]:
+    """`rows` each have a `key`, and were fetched with one more than `limit`.
+
+    `stopped_at` is the key at which a search stopped short of the end. The next page goes on from there.
+    """
+    key = rows[limit - 1]["key"] if len(rows) > limit else stopped_at
+    cursor = None if key is None else base64.urlsafe_b64encode(json.dumps(key).encode()).decode().rstrip("=")
     return {"items": rows[:limit], "next": cursor}
 
 

@@ -12,11 +12,13 @@ from service.api.context import Context, Service
 from service.api.events import seconds
 from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
+from service.outputs.stored_mine import SensorState
 from stopewatch.events import Time, format_time
 from stopewatch.record import alerts as lifecycle
 from stopewatch.record import events, heartbeat, models
 from stopewatch.record.alerts import Level
 from stopewatch.record.folder import Database, get_fact
+from stopewatch.record.sensors import last_pick_times
 from stopewatch.settings.site_file import Ball, Box, GridSettings, Thresholds
 
 health = APIRouter(prefix="/health", tags=["status"])
@@ -72,7 +74,7 @@ class Sensor(BaseModel):
     x: float
     y: float
     z: float
-    state: Literal["sound", "barred", "silent", "unheard", "retired"]
+    state: SensorState
     last_pick: str | None
     residual: float | None = Field(default=None, description="Median over recent events, seconds.")
     p_term: float | None = Field(default=None, description="Steady delay, seconds.")
@@ -156,19 +158,16 @@ async def get_site(service: Service) -> SiteFacts:
 
 
 def read_sensors(service: Context, db: Database) -> list[Sensor]:
-    layout, readings, alerts = service.site.layout, get_fact(db, "sensors") or {}, lifecycle.active_levels(db)
-    heard, sensors = dict(db.execute("SELECT sensor, time FROM last_picks").fetchall()), []
+    layout, readings, states = service.site.layout, get_fact(db, "sensors") or {}, service.sensor_states(db)
+    heard, sensors = last_pick_times(db), []
     for name, (x, y, z) in zip(
         layout.sensor_ids, layout.grid.to_mine(layout.sensors).round(4).tolist(), strict=True
     ):
         reading = readings.get(name, {})
-        state: Any = "barred" if reading.get("barred") else "sound" if name in heard else "unheard"
-        state = "silent" if ("silent_sensor", name) in alerts else state
-        state = "retired" if name in layout.retired else state
         for term, known in zip(("p_term", "s_term"), layout.delays.get(name, ()), strict=False):
             reading[term] = reading.get(term, 0.0) + known
         last = format_time(heard[name]) if name in heard else None
-        sensors.append(Sensor(id=name, x=x, y=y, z=z, state=state, last_pick=last, **reading))
+        sensors.append(Sensor(id=name, x=x, y=y, z=z, state=states[name], last_pick=last, **reading))
     return sensors
 
 

@@ -1,4 +1,4 @@
-"""`token`, `backup`, `restore` and `test-webhook`."""
+"""`token`, `backup`, `restore`, `retry` and `test-webhook`."""
 
 import sys
 import time
@@ -7,9 +7,8 @@ from argparse import Namespace
 
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
-from stopewatch.mine.site import load_site
 from stopewatch.record import backup as backups
-from stopewatch.record import events, tokens
+from stopewatch.record import events, retries, tokens
 from stopewatch.record.folder import DataFolder
 
 
@@ -45,8 +44,25 @@ def restore(args: Namespace) -> int:
     return 0
 
 
+def retry(args: Namespace) -> int:
+    from service.console.named_files import moment
+
+    folder = DataFolder(args.data)
+    start, end = (given.timestamp() if (given := moment(args, name)) else None for name in ("start", "end"))
+    if args.ids and (args.all or args.start or args.end):
+        raise StopewatchError("name events, or choose them with --all, --start and --end, but not both")
+    ids = args.ids or list(retries.rejected(folder.db, start, end, any_reason=args.all))
+    count = retries.retry(folder, ids, time.time())
+    print(
+        f"{count} rejected event(s) are pending again"
+        + f"; {len(ids) - count} have no picks" * (count < len(ids))
+    )
+    return 0
+
+
 def test_webhook(args: Namespace) -> int:
     from service.processes.delivery import Webhook
+    from stopewatch.mine.site import load_site
 
     settings = load_site(args.site).settings
     chosen = [each for each in settings.webhooks if args.name in (None, each.name)]
@@ -58,7 +74,7 @@ def test_webhook(args: Namespace) -> int:
         "data": {"message": "A test. No alert stands behind it."},
     }
     errors = {
-        each.name: Webhook(each, settings.name).send(f"msg_{uuid.uuid4().hex}", body)[0] for each in chosen
+        each.name: Webhook(each, settings).send(f"msg_{uuid.uuid4().hex}", body).error for each in chosen
     }
     for name, error in errors.items():
         print(f"{name}: {error or 'delivered'}")

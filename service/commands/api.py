@@ -8,11 +8,12 @@ from argparse import Namespace
 import uvicorn
 
 from service.api.app import create_app
-from service.api.bind import check_exposure, is_loopback, listen
 from service.api.context import Context
+from service.bind import check_exposure, is_loopback, listen
 from service.processes.watchdog import start_background
 from stopewatch.errors import StopewatchError
 from stopewatch.mine.site import load_site
+from stopewatch.record import rebuild
 from stopewatch.record.folder import DataFolder
 from stopewatch.record.site_check import check_fit
 from workers.broker import Broker
@@ -26,6 +27,7 @@ def api(args: Namespace) -> int:
     folder.lock("api")
     check_exposure(args.host, folder)
     check_fit(folder, site)
+    rebuild.end(folder)
     context = Context(site, folder, exposed=not is_loopback(args.host))
     config = uvicorn.Config(
         create_app(context),
@@ -44,7 +46,7 @@ def api(args: Namespace) -> int:
     except (OSError, ssl.SSLError, AssertionError) as error:
         raise StopewatchError(f"cannot use --tls-cert and --tls-key: {error}") from None
     listener = listen(args.host, args.port)
-    start_background(context, Broker(args.redis, args.namespace))
+    start_background(context, context.stored, Broker(args.redis, args.namespace))
     gc.freeze()  # a large request would otherwise have the collector walk every module, many times
     log.info("listening on %s://%s:%d", "https" if args.tls_cert else "http", args.host, args.port)
     uvicorn.Server(config).run([listener])

@@ -13,10 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from service.bind import is_loopback
 from service.console.client import Client
 from service.processes.supervisor import own_command, spawn
 from stopewatch.errors import StopewatchError
 from stopewatch.mine.site import load_site
+from stopewatch.record import tokens
+from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
 from stopewatch.simulation.workings import write_example_workings
 
@@ -43,10 +46,18 @@ def demo(args: Namespace) -> int:
         site_file, port = write_example_site(Path(name), seed=3, extra=_ZONES), args.port or _free_port()
         write_example_workings(Path(name) / "workings.dxf")
         site_file.write_text('workings = "workings.dxf"\n' + site_file.read_text())
-        command = own_command("serve", site_file, "--data", Path(name) / "data", "--port", port)
+        data, token = Path(name) / "data", None
+        if not is_loopback(args.host):
+            with DataFolder(data, create=True).writing() as db:
+                token = tokens.create(db, "demo", list(tokens.SCOPES), time.time())
+            _say(f"The dashboard will ask for this token: {token}")
+        command = own_command("serve", site_file, "--data", data, "--host", args.host, "--port", port)
         service = spawn([*command, "--log-level", "error"])
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(args.host, args.host)
         try:
-            _run(service, site_file, f"http://127.0.0.1:{port}", args.exit)
+            _run(
+                service, site_file, f"http://{f'[{host}]' if ':' in host else host}:{port}", token, args.exit
+            )
         except KeyboardInterrupt:
             print()
         finally:
@@ -70,12 +81,14 @@ def _say(text: str, *, passing: bool = False) -> None:
     print("\r\033[K" * on_terminal + text, end="" if passing and on_terminal else "\n", flush=True)
 
 
-def _run(service: subprocess.Popen[bytes], site_file: Path, url: str, then_exit: bool) -> None:
+def _run(
+    service: subprocess.Popen[bytes], site_file: Path, url: str, token: str | None, then_exit: bool
+) -> None:
     _say(f"Starting the service on a simulated mine ({site_file}). The first start compiles its kernels.")
     start = datetime.now(UTC) - timedelta(hours=24 if then_exit else 19)  # watched, it ends near the present
     simulator = Simulator(load_site(site_file), seed=3, time=start, dirt=DIRTY)
     _wait_until_ready(service, url)
-    client = Client(url)
+    client = Client(url, token)
     _say(f"Ready. Open the dashboard: {url}/")
     _say(f"The API and its documentation: {url}/docs")
 

@@ -12,16 +12,18 @@ from redis.exceptions import RedisError
 
 from service.processes.delivery import Webhook
 from service.processes.supervisor import embedded_queue, spawn
-from stopewatch.alerts.system import free_megabytes
 from stopewatch.errors import StopewatchError
 from stopewatch.geostatistics.prior import study
 from stopewatch.mine.site import load_site, memory_needed
 from stopewatch.record import events, heartbeat
 from stopewatch.record.backup import check_whole
-from stopewatch.record.folder import FORMAT, DataFolder
+from stopewatch.record.checkpoint import check_checkpoint
+from stopewatch.record.folder import FORMAT, DataFolder, check_sqlite
+from stopewatch.record.retention import days_left, free_megabytes, record_megabytes
 from stopewatch.record.site_check import check_fit
-from stopewatch.traveltime import ttcr
 from workers.broker import Broker
+
+_SCANNED_MB = 1000  # a larger record is not read through while in use, as its log would grow meanwhile
 
 
 def doctor(args: Namespace) -> int:
@@ -45,7 +47,7 @@ def _site(args: Namespace) -> str:
     site = load_site(args.site)
     study(site)
     for webhook in site.settings.webhooks:
-        Webhook(webhook, site.name)
+        Webhook(webhook, site.settings)
     layout, needed = site.layout, memory_needed(site.layout, site.settings.ensemble.members)
     return (
         f"{len(layout.sensors)} sensors, {layout.grid.size:,} nodes; arrays need up to {needed / 1e9:.2f} GB"
@@ -54,15 +56,20 @@ def _site(args: Namespace) -> str:
 
 def _data(args: Namespace) -> str:
     if args.data is None:
-        return "not checked; pass --data"
+        return f"SQLite {check_sqlite()}; pass --data to check a folder"
     site, folder = load_site(args.site), DataFolder(args.data)
     check_fit(folder, site, adopt=False)
-    check_whole(folder)
+    if heartbeat.listen(folder).alive and record_megabytes(folder.db)[0] > _SCANNED_MB:
+        check_checkpoint(folder)
+    else:
+        check_whole(folder)
     if (free := free_megabytes(folder)) < site.settings.limits.free_disk_mb:
         raise StopewatchError(f"only {free:.0f} MB is free, so events are refused")
     counts, state = events.counts(folder.db), heartbeat.listen(folder).obstacle or "the service is ready"
     stored = "{received} events, {pending} pending".format(**counts)
-    return f"format {FORMAT}, {stored}, {free / 1e3:.1f} GB free; {state}"
+    days = days_left(folder, site.settings.limits.free_disk_mb)
+    room = f"{free / 1e3:.1f} GB free" + ("" if days is None else f", for about {days:.0f} days")
+    return f"format {FORMAT} on SQLite {check_sqlite()}, {stored}, {room}; {state}"
 
 
 def _queue(args: Namespace) -> str:
@@ -90,6 +97,8 @@ def _version(broker: Broker, patience: float) -> str:
 
 
 def _ttcrpy(args: Namespace) -> str:
+    from stopewatch.traveltime import ttcr
+
     time_taken = ttcr.travel_times(
         "fsm", np.full((9, 9, 9), 5000.0), 10.0, np.full(3, 40.0), np.array([[40.0, 40, 70]])
     )[0]

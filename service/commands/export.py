@@ -5,22 +5,21 @@ from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
-from service.api.context import Context
-from service.api.events import every_event, seconds
-from service.api.exports import events_as_quakeml, volume_of
-from service.api.report import shift_report
 from service.console.named_files import moment
+from service.outputs.files import events_as_quakeml, every_event, volume_of
+from service.outputs.report import shift_report
+from service.outputs.stored_mine import StoredMine
 from stopewatch.errors import StopewatchError
 from stopewatch.exports import grids
 from stopewatch.exports.tables import csv_lines
 from stopewatch.mine.site import load_site
 from stopewatch.record import models
 from stopewatch.record.events import Query
-from stopewatch.record.folder import DataFolder
+from stopewatch.record.folder import DataFolder, write_stream
 from stopewatch.record.site_check import check_fit
 
 
-def _open(args: Namespace, *endings: str) -> tuple[Context, str]:
+def _open(args: Namespace, *endings: str) -> tuple[StoredMine, str]:
     if (ending := args.out.suffix.lower()[1:]) not in endings:
         raise StopewatchError(f"--out: its ending chooses the format, and must be .{', .'.join(endings)}")
     if not args.out.parent.is_dir():
@@ -29,24 +28,22 @@ def _open(args: Namespace, *endings: str) -> tuple[Context, str]:
     if args.out.exists() and args.out.samefile(args.site.parent / site.settings.sensors):
         raise StopewatchError(f"--out: {args.out} is the site's sensor list, and would be overwritten")
     check_fit(folder, site, adopt=False)
-    return Context(site, folder, exposed=False), ending
+    return StoredMine(site, folder), ending
+
+
+def _seconds(args: Namespace, name: str) -> float | None:
+    return given.timestamp() if (given := moment(args, name)) else None
 
 
 def _write(path: Path, parts: Iterable[bytes]) -> None:
     """A program that watches the file finds the old one or the new one."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.writelines(parts)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_stream(path, parts, durable=False)
     print(path)
 
 
 def model(args: Namespace) -> int:
     service, ending = _open(args, *grids.FORMATS, "pvd", "hdr")
-    out, at = args.out, seconds(moment(args, "at"))
+    out, at = args.out, _seconds(args, "at")
     with service.folder.reading() as db:
         if not (newest := models.find(db, at)):
             raise StopewatchError(f"{args.data} holds no model" + (" as old as --at" if at else " yet"))
@@ -66,7 +63,7 @@ def model(args: Namespace) -> int:
 
 def events(args: Namespace) -> int:
     service, ending = _open(args, "csv", "xml")
-    query = Query(start=seconds(moment(args, "start")), end=seconds(moment(args, "end")))
+    query = Query(start=_seconds(args, "start"), end=_seconds(args, "end"))
     if ending == "csv":
         _write(args.out, (lines.encode() for lines in csv_lines(every_event(service, query))))
     else:

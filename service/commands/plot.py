@@ -2,22 +2,21 @@
 
 import io
 from argparse import Namespace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
 
-from service.api.context import Context
-from service.api.model import Moments
-from service.api.problems import Refusal
-from stopewatch.errors import StopewatchError, cause_of
-from stopewatch.events import Time
+from service.console.named_files import moment
+from service.outputs.stored_mine import StoredMine
+from stopewatch.errors import StopewatchError
+from stopewatch.exports.tables import is_observed
 from stopewatch.figures.sections import Scene, draw
 from stopewatch.grid import Grid
 from stopewatch.mine.site import load_site
 from stopewatch.mine.workings import read_workings
 from stopewatch.record import alerts as lifecycle
-from stopewatch.record import events
+from stopewatch.record import events, models
 from stopewatch.record.folder import DataFolder
 from stopewatch.record.site_check import check_fit
 
@@ -37,24 +36,24 @@ def plot(args: Namespace) -> int:
 def read_scene(args: Namespace) -> Scene:
     site, folder = load_site(args.site), DataFolder(args.data)
     check_fit(folder, site, adopt=False)
-    service, grid = Context(site, folder, exposed=False), site.layout.grid
-    when = Moments(service, _seconds(args.at), None)
+    service, grid = StoredMine(site, folder), site.layout.grid
+    at = moment(args, "at")
     workings = read_workings(site.workings, grid) if site.workings else None
     with folder.reading() as db:
-        try:
-            found = when.find()
-        except Refusal:
-            raise StopewatchError(f"{args.data} has no model " + ("so old" if args.at else "yet")) from None
+        if (found := models.find(db, at.timestamp() if at else None)) is None:
+            raise StopewatchError(f"{args.data} has no model " + ("so old" if args.at else "yet"))
+        then, model = service.site_at(found.version), models.load(db, found)
+        field = cache(lambda name: model.field(name, grid, then.velocity))
         standing = [] if args.at else [lifecycle.describe(row) for row in lifecycle.open_alerts(db)]
         alerts = [alert for alert in standing if alert["active"] and alert["kind"] == "velocity_change"]
-        time = found[0].time
+        time = found.time
         located = [] if time is None else events.located_between(db, time - 3600 * _EVENT_HOURS, time + 60)
         places = [event[1:] for event in located]
         return Scene(
-            site=service.site_at(found[0].version),
+            site=then,
             field=args.field,
-            values=when.values(args.field, found),
-            observed=when.observed(found),
+            values=field(args.field),
+            observed=is_observed(field, site.settings.alerts.observed),
             node=_node(args.through, alerts, grid),
             time=time,
             events=np.reshape(places, (-1, 3)),
@@ -63,13 +62,6 @@ def read_scene(args: Namespace) -> Scene:
             workings=workings,
             blind_spots=[] if args.at else service.blind_spots(db),
         )
-
-
-def _seconds(text: str | None) -> float | None:
-    try:
-        return None if text is None else TypeAdapter(Time).validate_python(text).timestamp()
-    except ValidationError as error:
-        raise StopewatchError(f"--at: {cause_of(error.errors()[0])}") from None
 
 
 def _node(through: list[float] | None, alerts: list[dict[str, Any]], grid: Grid) -> list[int]:

@@ -10,12 +10,13 @@ from contextlib import ExitStack
 
 import psutil
 
-from service.api.bind import check_exposure
+from service.bind import check_exposure, listen
+from service.console.named_files import moment
 from service.processes.supervisor import Child, embedded_queue, own_command, supervise
 from stopewatch.mine.site import load_site
-from stopewatch.record import amendments, events, heartbeat, notices
-from stopewatch.record.backup import copy_events
-from stopewatch.record.folder import DataFolder, set_fact
+from stopewatch.record import amendments, events, heartbeat
+from stopewatch.record import rebuild as rebuilding
+from stopewatch.record.folder import DataFolder
 from stopewatch.record.site_check import check_fit
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ def serve(args: Namespace) -> int:
         folder.lock(role).close()
     check_exposure(args.host, folder)
     check_fit(folder, site)
+    listen(args.host, args.port).close()  # to fail before anything is started
+    rebuilding.end(folder)
     heartbeat.beat(folder, heartbeat.Heartbeat())
     api = own_command("api", args.site, "--data", folder.path, "--host", args.host, "--port", args.port)
     for flag, path in (("--tls-cert", args.tls_cert), ("--tls-key", args.tls_key)):
@@ -37,8 +40,9 @@ def serve(args: Namespace) -> int:
 
 def rebuild(args: Namespace) -> int:
     site, source = load_site(args.site), DataFolder(args.data)
-    folder = copy_events(source, args.out, {*site.layout.sensor_ids, *amendments.check_all(source.db, site)})
-    folder.lock("service")
+    sensors, since = {*site.layout.sensor_ids, *amendments.check_all(source.db, site)}, moment(args, "since")
+    folder = rebuilding.copy_events(source, args.out, sensors, since.timestamp() if since else None)
+    check_fit(folder, site)
     shown = 0.0
 
     def finished() -> bool:
@@ -47,11 +51,10 @@ def rebuild(args: Namespace) -> int:
         if time.monotonic() - shown > 2:
             shown = time.monotonic()
             print(f"{counts['received'] - counts['pending']} of {counts['received']} events", file=sys.stderr)
-        return counts["pending"] == 0
+        return counts["pending"] == 0 and not rebuilding.catch_up(source, folder, sensors)
 
     status = _run(args, folder, [], finished)
-    with folder.writing() as db:
-        set_fact(db, "posted", notices.newest(db))  # alerts of the past are not news
+    rebuilding.pause(source, folder)
     counts = events.counts(folder.db)
     print("{}: {assimilated} assimilated, {rejected} rejected, {pending} pending".format(args.out, **counts))
     return status or int(counts["pending"] > 0)

@@ -7,40 +7,76 @@ import logging
 import os
 import ssl
 import time
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
 
+from stopewatch.alerts.system import FORGOTTEN_AFTER
 from stopewatch.errors import SiteError
 from stopewatch.events import format_time
 from stopewatch.record import alerts as lifecycle
 from stopewatch.record import notices
-from stopewatch.record.folder import DataFolder
-from stopewatch.settings.site_file import AlertmanagerSettings, WebhookSettings, webhook_key
+from stopewatch.record.folder import DataFolder, get_fact, set_fact
+from stopewatch.settings.site_file import AlertmanagerSettings, Settings, WebhookSettings, webhook_key
 
 log = logging.getLogger(__name__)
+_CONNECT_SECONDS = 5.0
+_OUTAGE_SECONDS = 2.0  # between tries of a receiver that does not answer
+_LONGEST_REST = 600.0  # seconds of `Retry-After` that are granted; an alarm cannot wait for hours
+_BAD_MESSAGE = (400, 413, 415, 422)  # statuses that blame the notice, and not the receiver
+
+
+@dataclass(frozen=True)
+class Outcome:
+    error: str | None = None
+    status: int | None = None  # None if the receiver did not answer
+    rest_seconds: float = 0.0  # before it is sent anything more
+
+
+def _retry_after(text: str) -> float:
+    """The header holds seconds or a date. Anything else asks for nothing."""
+    seconds = 0.0
+    with suppress(ValueError, OverflowError):
+        if text.isdecimal():
+            seconds = float(text)
+        else:
+            date = parsedate_to_datetime(text)
+            seconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time()
+    return min(max(seconds, 0), _LONGEST_REST)
 
 
 class _Endpoint:
     """One address from the site file. Redirects and proxies are not followed, and the URL is never logged."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, timeout_seconds: float) -> None:
         self._url = url
-        self._client = httpx.Client(timeout=5, trust_env=False, verify=ssl.create_default_context())
+        timeout = httpx.Timeout(timeout_seconds, connect=min(timeout_seconds, _CONNECT_SECONDS))
+        self._client = httpx.Client(timeout=timeout, trust_env=False, verify=ssl.create_default_context())
 
-    def post(self, body: str, headers: dict[str, str]) -> tuple[str | None, bool]:
-        """The error if there is one, and whether the receiver answered at all."""
+    def post(self, body: str, headers: dict[str, str]) -> Outcome:
         headers = headers | {"content-type": "application/json"}
         try:
             with self._client.stream("POST", self._url, content=body, headers=headers) as reply:
-                return (None if reply.is_success else f"it answered {reply.status_code}"), True
+                if reply.is_success:
+                    return Outcome(status=reply.status_code)
+                rest = _retry_after(reply.headers.get("retry-after", ""))
+                return Outcome(
+                    error=f"it answered {reply.status_code}", status=reply.status_code, rest_seconds=rest
+                )
         except httpx.HTTPError as error:
-            return f"it could not be reached ({type(error).__name__})", False
+            return Outcome(
+                error=f"it could not be reached ({type(error).__name__})", rest_seconds=_OUTAGE_SECONDS
+            )
 
 
 class Webhook:
-    def __init__(self, settings: WebhookSettings, site_name: str) -> None:
-        self.name, self._site_name, self._endpoint = settings.name, site_name, _Endpoint(str(settings.url))
+    def __init__(self, settings: WebhookSettings, site: Settings) -> None:
+        self.name, self._site_name = settings.name, site.name
+        self._endpoint = _Endpoint(str(settings.url), site.delivery.timeout_seconds)
         self._resting_until = 0.0
         secret = (
             settings.secret.get_secret_value()
@@ -54,7 +90,7 @@ class Webhook:
                 f"webhook {self.name!r}: set the variable {settings.secret_env}; {error}"
             ) from None
 
-    def send(self, message_id: str, body: dict[str, Any]) -> tuple[str | None, bool]:
+    def send(self, message_id: str, body: dict[str, Any]) -> Outcome:
         """Post one message, signed as Standard Webhooks prescribes."""
         text, stamp = json.dumps(body | {"site": self._site_name}), str(int(time.time()))
         signature = base64.b64encode(
@@ -68,39 +104,46 @@ class Webhook:
         return self._endpoint.post(text, headers)
 
     def drain(self, folder: DataFolder) -> None:
-        """Send what is due. An outage keeps the order; a message that is refused holds up no other."""
-        if time.monotonic() < self._resting_until:
-            return
-        for notice in notices.due(folder.db, self.name, time.time()):
-            error, answered = self.send(notice.id, notice.body)
-            with folder.writing() as db:
-                if error is None:
-                    notices.delivered(db, self.name, notice)
-                else:
-                    notices.failed(db, self.name, notice, error, time.time() if answered else 0)
-            if error:
-                log.warning(
-                    "delivery failed: %s",
-                    error,
-                    extra={"webhook": self.name, "alert_id": notice.body["data"]["id"]},
-                )
-            if not answered:
-                self._resting_until = time.monotonic() + 2
-                return
+        """Send what is due. A notice that fails holds up the later ones of its alert, and an outage all."""
+        while time.monotonic() >= self._resting_until and (
+            due := notices.due(folder.db, self.name, time.time())
+        ):
+            for notice in due:
+                if rest := self._deliver(folder, notice).rest_seconds:
+                    self._resting_until = time.monotonic() + rest
+                    break
+
+    def _deliver(self, folder: DataFolder, notice: notices.Notice) -> Outcome:
+        outcome = self.send(notice.id, notice.body)
+        with folder.writing() as db:
+            if outcome.error is None:
+                notices.delivered(db, self.name, notice)
+                return outcome
+            notices.failed(db, self.name, notice, outcome.error, 0 if outcome.rest_seconds else time.time())
+            dropped = outcome.status in _BAD_MESSAGE and notices.pass_over(db, self.name, notice)
+        log.warning(
+            "delivery failed%s: %s",
+            ", and the alert's next notice takes its place" if dropped else "",
+            outcome.error,
+            extra={"webhook": self.name, "alert_id": notice.body["data"]["id"]},
+        )
+        return outcome
 
 
 class Alertmanager:
     """It forgets an alert that is not sent again, so all that stand are sent again and again."""
 
-    def __init__(self, settings: AlertmanagerSettings, site_name: str) -> None:
-        self._endpoint = _Endpoint(str(settings.url).rstrip("/") + "/api/v2/alerts")
-        self._site_name, self._period = site_name, settings.resend_seconds
+    def __init__(self, settings: AlertmanagerSettings, site: Settings) -> None:
+        self._endpoint = _Endpoint(
+            str(settings.url).rstrip("/") + "/api/v2/alerts", site.delivery.timeout_seconds
+        )
+        self._site_name, self._period = site.name, settings.resend_seconds
         self._sent: dict[tuple[str, str], dict[str, Any]] = {}
-        self._seen, self._due = -1, 0.0
+        self._seen, self._due, self._resting_until = -1, 0.0, 0.0
 
     def push(self, folder: DataFolder) -> None:
         now, newest = time.time(), notices.newest(folder.db)
-        if newest == self._seen and now < self._due:
+        if now < self._resting_until or (newest == self._seen and now < self._due):
             return
         alerts = [lifecycle.describe(row) for row in lifecycle.open_alerts(folder.db)]
         # The level is a label, so to Alertmanager a change of level is one alert ending and one starting.
@@ -111,14 +154,20 @@ class Alertmanager:
         }
         self._sent |= firing
         entries = [
-            self._entry(each, now + 4 * self._period * (key in firing)) for key, each in self._sent.items()
+            self._entry(each, now + FORGOTTEN_AFTER * self._period * (key in firing))
+            for key, each in self._sent.items()
         ]
-        error = self._endpoint.post(json.dumps(entries), {})[0] if entries else None
-        self._seen, self._due = newest, now + (min(2.0, self._period) if error else self._period)
-        if error:
-            log.warning("the push to Alertmanager failed: %s", error)
+        outcome = self._endpoint.post(json.dumps(entries), {})  # also when empty, so a fault shows in time
+        self._seen, self._resting_until = newest, time.time() + outcome.rest_seconds
+        self._due = now + (min(_OUTAGE_SECONDS, self._period) if outcome.error else self._period)
+        if outcome.error:
+            log.warning("the push to Alertmanager failed: %s", outcome.error)
         else:
             self._sent = firing
+        before = get_fact(folder.db, "alertmanager_failing")
+        if (failing := outcome.error and [before[0] if before else now, outcome.error]) != before:
+            with folder.writing() as db:
+                set_fact(db, "alertmanager_failing", failing)
 
     def _entry(self, alert: dict[str, Any], ends: float) -> dict[str, Any]:
         labels = {

@@ -9,10 +9,11 @@ from functools import partial
 
 from redis.exceptions import RedisError
 
-from service.api.context import Context
+from service.outputs.stored_mine import StoredMine
 from service.processes.delivery import Alertmanager, Webhook
+from service.processes.housekeeping import keep_house
 from stopewatch.alerts import system
-from stopewatch.record import alerts, amendments, heartbeat, notices
+from stopewatch.record import alerts, heartbeat, notices
 from workers.broker import Broker
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ _FIRST_START = 600.0  # seconds that an assimilator which is alive may take to g
 class Watchdog:
     """Raises and clears the system alerts, and ends shelving."""
 
-    def __init__(self, service: Context) -> None:
+    def __init__(self, service: StoredMine) -> None:
         self._service = service
         self._stalled_since: float | None = None
 
@@ -31,32 +32,24 @@ class Watchdog:
         beat, stalled = heartbeat.listen(folder), None
         self._stalled_since = (self._stalled_since or now) if beat.obstacle else None
         if beat.obstacle and self._stalled_since:
-            patient = beat.alive and beat.starting and beat.queue and now - self._stalled_since < _FIRST_START
+            starting = beat.alive and beat.starting and beat.queue and not beat.trouble
+            patient = starting and now - self._stalled_since < _FIRST_START
             stalled = beat.obstacle, now if patient else self._stalled_since
-        site = self._service.site
-        # A retired sensor is meant to be silent, and a new one has not had its chance yet.
-        excused = {
-            *site.layout.retired,
-            *amendments.recent_sensors(folder.db, site.settings.alerts.silent_sensor_events),
-        }
-        findings = [
-            finding
-            for finding in system.system_findings(folder, site, stalled, now)
-            if finding.kind != "silent_sensor" or finding.subject not in excused
-        ]
+        findings = system.system_findings(folder, self._service.site, stalled, now)
         with folder.writing() as db:
             alerts.reconcile(db, system.KINDS, findings, now)
             alerts.expire_shelves(db, now)
 
 
-def start_background(service: Context, broker: Broker) -> None:
+def start_background(service: StoredMine, stored: threading.Event, broker: Broker) -> None:
+    """`stored` is set whenever there are new events."""
     folder, settings = service.folder, service.site.settings
-    webhooks = [Webhook(each, settings.name) for each in settings.webhooks]
+    webhooks = [Webhook(each, settings) for each in settings.webhooks]
 
     def nudge() -> None:
         """Only a courtesy: the assimilator also looks at the record by itself."""
-        service.stored.wait()
-        service.stored.clear()
+        stored.wait()
+        stored.clear()
         with suppress(RedisError):
             broker.nudge()
 
@@ -68,10 +61,11 @@ def start_background(service: Context, broker: Broker) -> None:
     _repeat(nudge, 0.0)
     _repeat(Watchdog(service).look, 1.0)
     _repeat(fill_outbox, 0.2)
+    _repeat(partial(keep_house, folder, settings.retention), 0.0)
     for webhook in webhooks:
         _repeat(partial(webhook.drain, folder), 0.2)
     if settings.alertmanager:
-        _repeat(partial(Alertmanager(settings.alertmanager, settings.name).push, folder), 0.2)
+        _repeat(partial(Alertmanager(settings.alertmanager, settings).push, folder), 0.2)
 
 
 def _repeat(work: Callable[[], None], pause: float) -> None:

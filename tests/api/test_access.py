@@ -62,8 +62,9 @@ def events(count, prefix="e"):
     ],
 )
 def test_past_a_limit_the_refusal_is_clear_and_the_service_lives(capped, make, status, words):
+    before = capped.get("/v1/status")["events"]["received"]
     assert words in refusal(capped.http.post("/v1/events", content=make(), headers=JSON), status)
-    assert capped.get("/v1/status")["events"]["received"] == 0
+    assert capped.get("/v1/status")["events"]["received"] == before
 
 
 def test_the_limit_holds_after_decompression(capped):

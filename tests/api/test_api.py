@@ -14,7 +14,10 @@ import numpy as np
 import pytest
 
 from stopewatch.model import FIELDS
+from stopewatch.record.backup import backup, restore
+from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.stopes import take
+from trials.harness import Service
 
 JSON = {"Content-Type": "application/json"}
 
@@ -28,19 +31,26 @@ def received(service):
     return service.get("/v1/status")["events"]["received"]
 
 
+@pytest.fixture(scope="module")
+def service(service):
+    """With 120 events, and with what it said before them and just after."""
+    service.empty = service.get("/v1/status"), service.get("/v1/model/change/plane", axis="z", position=-1200)
+    service.truths = [service.simulator.next() for _ in range(120)]
+    service.first_reply = service.http.post("/v1/events", json=service.truths[0].event)
+    service.push([truth.event for truth in service.truths])
+    service.first_status = service.get("/v1/status")
+    return service
+
+
 def test_an_empty_site_is_not_shown_as_calm(service):
-    status = service.get("/v1/status")
+    status, plane = service.empty
     assert (status["watching"], status["blind_spots"]) == (False, ["No event has come yet."])
-    plane = service.get("/v1/model/change/plane", axis="z", position=-1200)
     assert not np.any(plane["observed"]) and {value for row in plane["values"] for value in row} == {None}
 
 
 def test_events_go_in_and_a_model_comes_out(service):
-    truths = [service.simulator.next() for _ in range(120)]
-    reply = service.http.post("/v1/events", json=truths[0].event)
+    truths, reply, status = service.truths, service.first_reply, service.first_status
     assert (reply.status_code, reply.json()) == (202, {"stored": 1, "repeated": 0})
-    service.push([truth.event for truth in truths])
-    status = service.get("/v1/status")
     assert (
         status["events"] == {"received": 120, "pending": 0, "assimilated": 120, "rejected": 0}
         and status["watching"]
@@ -112,6 +122,7 @@ def test_bad_input_names_the_field_and_stores_nothing(service, key, value, words
 
 
 def test_the_list_is_paged_and_filtered(service):
+    service.push([{"id": "bare", "picks": []}])
     items, cursor = [], {}
     while cursor is not None:
         page = service.get("/v1/events", limit=50, **cursor)
@@ -123,10 +134,11 @@ def test_the_list_is_paged_and_filtered(service):
     def ids(**query):
         return [item["id"] for item in service.get("/v1/events", limit=1000, **query)["items"]]
 
-    assert ids(status="rejected") == ["empty"]
+    rejected = [item["id"] for item in items if item["status"] == "rejected"]
+    assert "bare" in rejected and ids(status="rejected") == rejected
     assert ids(start=times[30], end=times[20]) == [item["id"] for item in items[21:31]]
     west = [item["id"] for item in items if item["location"] and item["location"]["x"] <= 2200]
-    assert 0 < len(west) < 120 and ids(box="0,0,-2000,2200,9000,0") == west
+    assert 0 < len(west) < len(items) - 10 and ids(box="0,0,-2000,2200,9000,0") == west
     assert len(service.http.get("/v1/events.csv").text.splitlines()) == len(items) + 1
     for query in ({"box": "1,2,3"}, {"cursor": "x"}, {"limit": 1001}, {"start": "yesterday"}):
         assert refusal(service.http.get("/v1/events", params=query), 422).startswith(next(iter(query)))
@@ -214,12 +226,21 @@ def test_the_documentation_page_needs_no_internet(service):
     )
 
 
-def test_schemathesis_finds_no_server_error_and_no_departure(service, tmp_path):
+@pytest.fixture
+def twin(service, tmp_path):
+    """A copy of the service, for a test that may amend the site and move its clock."""
+    backup(DataFolder(service.data), tmp_path / "b.tar")
+    restore(tmp_path / "b.tar", tmp_path / "data")
+    with Service(service.site, tmp_path / "data", "--workers", 1) as running:
+        yield running.wait()
+
+
+def test_schemathesis_finds_no_server_error_and_no_departure(twin, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [
         Path(sys.executable).with_name("schemathesis"),
         "run",
-        f"{service.url}/openapi.json",
+        f"{twin.url}/openapi.json",
         "--seed",
         "1",
     ]
@@ -239,5 +260,5 @@ def test_schemathesis_finds_no_server_error_and_no_departure(service, tmp_path):
     ]
     done = subprocess.run([*command, *options, *skipped], capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-8000:]
-    service.drain()
-    assert not service.alerts("analysis_refused")
+    twin.drain()
+    assert not twin.alerts("analysis_refused")

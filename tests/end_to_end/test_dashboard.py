@@ -1,8 +1,9 @@
-"""The dashboard in Chromium, on a real service. The mine starts empty and gains a change; order matters."""
+"""The dashboard in Chromium, on a real service. The mine starts empty and gains a change."""
 
 import io
 import json
 import re
+import time
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -51,19 +52,29 @@ def mine(browser, tmp_path_factory):
     with Service(site, folder / "data", "--workers", 1) as running:
         running.simulator = Simulator(load_site(site), seed=1, time=datetime.now(UTC) - timedelta(hours=30))
         running.change = Change((2260.0, 5120.0, -1180.0), 50.0, 0.10)  # off the middle on every axis
-        yield running.wait()
+        with watched_page(browser, running.wait().url) as page:
+            running.seen = watch_it_begin(page, running)
+        yield running
 
 
-def learn(mine):
-    if not mine.get("/v1/status")["events"]["received"]:
-        mine.push(take(mine.simulator, 200))
-
-
-def plant(mine):
-    learn(mine)
-    if not mine.alerts("velocity_change"):
-        mine.simulator.plant(mine.change)
-        mine.push(take(mine.simulator, 80))
+def watch_it_begin(page, mine):
+    """What an open page shows, without being reloaded, as the first events come and then a change."""
+    title, seen = page.locator("#state h1"), {}
+    page.goto("/#zoom=2&centre=2150,5200,-1250")
+    seen["example"] = wait_for(page.locator("#example").inner_text, "the example")
+    seen["empty"] = title.text_content()
+    mine.push(take(mine.simulator, 200))
+    current(page, mine)
+    expect(title).to_contain_text("No change seen as of")  # the events are a day old
+    seen["calm"] = page.locator("#welcome").is_hidden(), page.locator(".alert").count()
+    seen["rulers"] = [rulers(page, "plan")]
+    mine.simulator.plant(mine.change)
+    mine.push(take(mine.simulator, 80))
+    current(page, mine)
+    expect(title).to_have_text("Alarm")
+    seen["action"] = page.locator(".alert .action").text_content()
+    seen["rulers"].append(rulers(page, "plan"))
+    return seen
 
 
 @pytest.fixture
@@ -103,29 +114,17 @@ def painted(page, pane):
     return image, box["x"] + 0.5 + np.arange(image.shape[1]), box["y"] + 0.5 + np.arange(image.shape[0])
 
 
-def test_an_empty_site_is_not_calm_and_says_how_to_send_an_event(page, mine):
-    page.goto("/")
-    expect(page.locator("#state h1")).to_have_text("Not watching")
-    expect(page.locator("#example")).to_contain_text(f"curl {mine.url}/v1/events")
-    body = json.loads(page.locator("#example").inner_text().split("\n", 1)[1].removesuffix("END"))
+def test_an_empty_site_is_not_calm_and_says_how_to_send_an_event(mine):
+    assert mine.seen["empty"] == "Not watching" and f"curl {mine.url}/v1/events" in mine.seen["example"]
+    body = json.loads(mine.seen["example"].split("\n", 1)[1].removesuffix("END"))
     assert SENSOR in [pick["sensor"] for pick in body["picks"]]
-    learn(mine)
-    expect(page.locator("#state h1")).to_contain_text("No change seen as of")  # the events are a day old
-    expect(page.locator("#welcome")).to_be_hidden()
+    assert mine.seen["calm"] == (True, 0)
 
 
 def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, mine):
-    learn(mine)
-    page.goto("/#zoom=2&centre=2150,5200,-1250")
-    current(page, mine)
-    expect(page.locator(".alert")).to_have_count(0)
-    before = rulers(page, "plan")
-    plant(mine)
-    current(page, mine)
-    expect(page.locator("#state h1")).to_have_text("Alarm")
-    expect(page.locator(".alert .action")).to_have_text(ACTION)
-    assert rulers(page, "plan") == before
-
+    before, after = mine.seen["rulers"]
+    assert after == before and mine.seen["action"] == ACTION
+    page.goto("/")
     (alert,) = mine.alerts("velocity_change")
     centred = f"centre={alert['x']:g},{alert['y']:g},{alert['z']:g}"
     # The map may be a poll ahead of the list, whose alert is then still where it was a batch ago.
@@ -149,11 +148,11 @@ def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, min
     sign(page, "Night shift", "Known blast")
     expect(page.locator(".alert header b")).to_contain_text("Shelved until")
     expect(page.locator("#state h1")).to_have_text("Alarm")  # the rock has still changed
+    mine.http.post(f"/v1/alerts/{alert['id']}/unshelve", json={"by": "Day shift"}).raise_for_status()
 
 
 @pytest.mark.parametrize("z", ["up", "down"])
 def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_views(page, mine, z):
-    plant(mine)
     site = mine.get("/v1/site")
     site["grid"]["z"] = z  # it only tells which way is up: the planes are in mine coordinates either way
     page.route("**/v1/site?*", lambda route: route.fulfill(json=site))
@@ -173,7 +172,6 @@ def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_vie
 
 
 def test_unobserved_rock_is_hatched_and_pointing_gives_values_and_moves_the_sections(page, mine):
-    plant(mine)
     page.goto("/#hours=0&cut=2260,5120,-1180")
     current(page, mine)
     plane = mine.get("/v1/model/change/plane", axis="z", position=-1180)
@@ -205,7 +203,6 @@ def test_unobserved_rock_is_hatched_and_pointing_gives_values_and_moves_the_sect
 
 
 def test_the_past_is_marked_and_plays_back_to_the_present(page, mine):
-    plant(mine)
     history = mine.get("/v1/model/history")["items"]
     page.goto("/#field=nonsense&zoom=NaN&cut=1,2&at=yesterday")
     current(page, mine)
@@ -220,7 +217,6 @@ def test_the_past_is_marked_and_plays_back_to_the_present(page, mine):
 
 
 def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
-    plant(mine)
     events = (mine.get(f"/v1/events/{each['id']}") for each in mine.get("/v1/events")["items"])
     event = next(each for each in events if SENSOR in [pick["sensor"] for pick in each["picks"]])
 
@@ -274,7 +270,6 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
 
 
 def test_a_chart_keeps_its_zoom_as_time_moves_on_until_a_double_click(page, mine):
-    plant(mine)
     page.goto("/#tab=health")
     box = page.locator("#fit .nsewdrag").first.bounding_box()
     left, middle = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
@@ -296,7 +291,6 @@ def test_a_chart_keeps_its_zoom_as_time_moves_on_until_a_double_click(page, mine
 
 
 def test_an_events_full_probability_is_asked_for_and_drawn(page, mine, tmp_path):
-    learn(mine)
     mine.push(events := take(mine.simulator, 1))
     page.goto(f"/#tab=events&event={events[0]['id']}")
     page.get_by_role("button", name="Find the full probability").click()
@@ -315,7 +309,6 @@ def test_the_documentation_of_the_api_draws(page):
 
 
 def test_stopped_processing_and_a_lost_connection_outrank_an_alarm(page, mine):
-    plant(mine)
     page.goto("/")
     expect(page.locator("#state h1")).to_have_text("Alarm")
     for role, title in (("assimilator", "Not watching"), ("api", "Connection lost")):
@@ -332,10 +325,32 @@ def test_stopped_processing_and_a_lost_connection_outrank_an_alarm(page, mine):
     expect(page.locator("#plan")).to_have_css("opacity", "1")
 
 
-def test_a_token_is_asked_for_and_one_that_may_only_read_cannot_act(page, mine):
-    plant(mine)
-    with DataFolder(mine.data).writing() as db:
-        token = tokens.create(db, "wall", ["read"], 0.0)
+def test_a_page_that_was_blocked_by_its_own_drawing_does_not_blame_the_connection(page):
+    page.goto("/")
+    expect(page.locator("#state h1")).to_have_text("Alarm")
+    page.route("**/static/block", lambda route: time.sleep(7) or route.fulfill(body=""))
+    titles = page.evaluate(
+        """() => new Promise((done) => {
+            const titles = new Set();
+            new MutationObserver(() => titles.add(document.querySelector("#state h1").textContent))
+                .observe(document.head, { subtree: true, childList: true });
+            const wait = new XMLHttpRequest(); // it blocks the page as a slow drawing does, and costs nothing
+            wait.open("GET", "static/block", false);
+            wait.send();
+            setTimeout(() => done([...titles]), 2500);
+        })"""
+    )
+    assert titles == ["Alarm"]
+
+
+@pytest.fixture
+def token(mine):
+    db = DataFolder(mine.data).db
+    yield tokens.create(db, "wall", ["read"], 0.0)
+    db.execute("DELETE FROM tokens")
+
+
+def test_a_token_is_asked_for_and_one_that_may_only_read_cannot_act(page, token):
     page.goto("/")
     expect(page.locator("#state h1")).to_have_text("Token needed")
     page.get_by_label("Token", exact=True).fill("wrong")

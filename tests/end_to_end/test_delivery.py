@@ -1,9 +1,8 @@
-"""One story, told in order: a change in a zone, its alert, and every way that it is delivered."""
+"""A change in a zone, its alert, and every way that it is delivered."""
 
 import base64
 import json
 import os
-import signal
 import subprocess
 import threading
 from datetime import timedelta
@@ -87,6 +86,11 @@ def mine(tmp_path_factory):
         simulator.plant(Change(simulator.busiest_place(), 70, 0.12))
         for _ in range(6):
             service.push(take(simulator, 10))
+        service.first_alerts, service.zones = (
+            service.alerts("velocity_change"),
+            service.get("/v1/zones")["items"],
+        )
+        service.series = service.get(f"/v1/zones/{service.zones[0]['name']}/series")["items"]
         yield service
 
 
@@ -99,7 +103,7 @@ def operate(service, alert, verb, **body):
 
 
 def test_the_alert_says_where_how_much_and_what_to_do(mine):
-    (alert,) = mine.alerts("velocity_change")
+    (alert,) = mine.first_alerts
     assert (alert["level"], alert["zone"], alert["action"]) == ("alarm", 'Pillar "7"/<b>', "Withdraw.")
     assert [alert[axis] for axis in "xyz"] == pytest.approx(mine.simulator.busiest_place(), abs=25)
     assert 0.05 < alert["change"] <= alert["peak"] < 0.15 and alert["change_std"] < 0.03
@@ -109,15 +113,12 @@ def test_the_alert_says_where_how_much_and_what_to_do(mine):
 
 def test_a_zone_is_calm_only_where_it_is_observed(mine):
     assert [zone["state"] for zone in mine.calm_zones] == ["no_change_seen", "not_observed"]
-    pillar, corner = mine.get("/v1/zones")["items"]
+    (pillar, corner), series = mine.zones, mine.series
     assert (pillar["state"], corner["state"], corner["change"]) == ("alarm", "not_observed", None)
-    series = mine.get(f"/v1/zones/{pillar['name']}/series")["items"]
     assert abs(series[0]["change"]) < 0.01 and series[-1]["change"] == pillar["change"] > 0.05
-    first = mine.get(f"/v1/zones/{pillar['name']}/series", limit=2)
-    assert (
-        first["items"] + mine.get(f"/v1/zones/{pillar['name']}/series", cursor=first["next"])["items"]
-        == series
-    )
+    path = f"/v1/zones/{pillar['name']}/series"
+    first = mine.get(path, limit=2)
+    assert first["items"] + mine.get(path, cursor=first["next"])["items"] == mine.get(path)["items"]
 
 
 def test_a_webhook_raised_while_the_receiver_is_down_arrives_after_a_crash(mine):
@@ -188,7 +189,7 @@ def test_alertmanager_shows_a_large_event_and_its_end(mine, tmp_path):
         assert alert["event"] == large["id"]
         assert wait_for(lambda: firing().get("large_event"), "the alert") == alert["message"]
         assert operate(mine, alert, "acknowledge").json()["state"] == "closed"
-        wait_for(lambda: set(firing()) == {"velocity_change"}, "its end")
+        wait_for(lambda: "large_event" not in (now := firing()) and "velocity_change" in now, "its end")
 
 
 def test_the_stream_resumes_and_the_history_says_who_and_why(mine):
@@ -201,8 +202,11 @@ def test_the_stream_resumes_and_the_history_says_who_and_why(mine):
             for line in reply.iter_lines():
                 if line.startswith("id: "):
                     last = line[4:]
-                elif line.startswith("data: "):
-                    found.append(json.loads(line[6:])["type"])
+                elif (
+                    line.startswith("data: ")
+                    and (notice := json.loads(line[6:]))["data"]["id"] == alert["id"]
+                ):
+                    found.append(notice["type"])
                 if len(found) == count:
                     return found, last
 
@@ -221,18 +225,18 @@ def test_the_stream_resumes_and_the_history_says_who_and_why(mine):
 
 
 def test_a_swarm_a_silent_sensor_and_a_late_clock_each_raise_and_clear(mine):
-    simulator = mine.simulator
+    simulator, dead = mine.simulator, ["S02", "S09"]
     simulator.events_per_hour, simulator.clock_errors = 1000, {"S05": 0.005}
-    mine.push([e | {"picks": [p for p in e["picks"] if p["sensor"] != "S02"]} for e in take(simulator, 400)])
+    mine.push(
+        [e | {"picks": [p for p in e["picks"] if p["sensor"] not in dead]} for e in take(simulator, 400)]
+    )
     assert [alert["zone"] for alert in active(mine, "event_rate")] == ['Pillar "7"/<b>']
     assert [(alert["sensor"], alert["fault"]) for alert in active(mine, "sensor_fault")] == [
         ("S05", "clock_offset")
     ]
-    assert [alert["sensor"] for alert in wait_for(lambda: active(mine, "silent_sensor"), "the alert")] == [
-        "S02"
-    ]
+    wait_for(lambda: [each.get("sensors") for each in active(mine, "silent_sensor")] == [dead], "one alert")
     states = {sensor["id"]: sensor["state"] for sensor in mine.get("/v1/sensors")["items"]}
-    assert (states["S02"], states["S05"]) == ("silent", "barred")
+    assert [states[name] for name in (*dead, "S05")] == ["silent", "silent", "barred"]
     simulator.events_per_hour, simulator.clock_errors = 30, {}
     simulator.time += timedelta(hours=1)
     mine.push(take(simulator, 60))
@@ -242,19 +246,9 @@ def test_a_swarm_a_silent_sensor_and_a_late_clock_each_raise_and_clear(mine):
     )
 
 
-def test_the_api_alone_raises_the_system_alerts(mine):
+def test_too_many_rejected_picks_blind_the_service_until_good_ones_come(mine):
     mine.push([event | {"picks": event["picks"][:4]} for event in take(mine.simulator, 45)])
     wait_for(lambda: active(mine, "rejected_picks"), "too many rejected picks")
-    assert mine.stop(signal.SIGTERM) == 0
-    text = mine.site.read_text().replace(
-        "backlog_seconds = 20.0", "backlog_seconds = 1.0\nno_events_minutes = 0.02"
-    )
-    mine.site.write_text(text)
-    with Service(
-        mine.site, mine.data, "--redis", "unix:///nowhere", role="api", env={"OPS_SECRET": SECRET}
-    ) as api:
-        api.wait("live").post(take(mine.simulator, 1))
-        wait_for(
-            lambda: all(active(api, kind) for kind in ("assimilator_down", "backlog", "no_events")), "alerts"
-        )
-        assert not api.get("/v1/status")["watching"]
+    assert not mine.get("/v1/status")["watching"]
+    mine.push(take(mine.simulator, 20))
+    wait_for(lambda: not active(mine, "rejected_picks"), "its end")

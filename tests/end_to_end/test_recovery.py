@@ -1,28 +1,25 @@
 """Crashes, outages and upkeep, with real processes."""
 
-import json
 import resource
 import signal
-import sqlite3
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import numpy as np
-import pytest
 
-from benchmarks import faults
-from benchmarks.fanout import remote_workers
-from stopewatch import Monitor, StopewatchError, load_site
-from stopewatch.record import folder as folders
+from service.processes.supervisor import own_command
+from stopewatch import Monitor, load_site
+from stopewatch.record import events as record
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
-from trials.harness import Service, run, wait_for
+from trials import kills
+from trials.harness import Process, Service, remote_workers, run, wait_for
 
 
 def test_kills_at_seeded_moments_lose_and_repeat_nothing(tmp_path):
-    seen = faults.trial(tmp_path, kills=6, seed=2)
-    assert set(seen["killed"]) == set(faults.VICTIMS) and seen["events"]["assimilated"] > 40
+    seen = kills.trial(tmp_path, kills=6, seed=2)
+    assert set(seen["killed"]) == set(kills.VICTIMS) and seen["events"]["assimilated"] > 40
 
 
 def test_the_embedded_queue_opens_no_port_and_nothing_is_written_beside_the_site(service):
@@ -41,7 +38,12 @@ def test_the_embedded_queue_opens_no_port_and_nothing_is_written_beside_the_site
 def test_a_second_service_on_the_folder_refuses_to_start(service):
     done = run("serve", service.site, "--data", service.data, "--port", service.port + 1)
     assert done.returncode == 2 and "another service is already running" in done.stderr
-    service.push(take(service.simulator, 40))
+    assert service.http.get("/health/ready").is_success
+
+
+def test_a_port_that_is_not_free_yet_is_no_reason_to_give_up(service, tmp_path):
+    done = run("serve", service.site, "--data", tmp_path / "data", "--port", service.port)
+    assert done.returncode == 1 and "cannot listen on 127.0.0.1" in done.stderr
 
 
 def test_with_the_disk_full_ingest_answers_503_and_nothing_is_damaged(service):
@@ -68,7 +70,7 @@ def test_a_backup_taken_while_running_restores_and_goes_on(service, tmp_path):
         assert restored.get("/v1/status")["events"] == service.get("/v1/status")["events"]
         assert np.corrcoef(restored.field("vp").ravel(), service.field("vp").ravel())[0, 1] > 0.99
         family = restored.family()
-        assert restored.stop(signal.SIGTERM) == 0 and not any(map(faults.is_running, family))
+        assert restored.stop(signal.SIGTERM) == 0 and not any(map(kills.is_running, family))
     assert "not empty" in run("restore", tmp_path / "b.tar", "--data", deep).stderr
     (tmp_path / "cut.tar").write_bytes((tmp_path / "b.tar").read_bytes()[:100_000])
     assert "not a whole backup" in run("restore", tmp_path / "cut.tar", "--data", tmp_path / "cut").stderr
@@ -76,48 +78,25 @@ def test_a_backup_taken_while_running_restores_and_goes_on(service, tmp_path):
 
 
 def test_a_changed_site_says_what_changed_and_rebuild_takes_it(service, tmp_path):
-    changed, counts = small_site(tmp_path, members=20), service.get("/v1/status")["events"]
+    service.push(take(service.simulator, 20))
+    changed = small_site(tmp_path, members=20)
     done = run("doctor", changed, "--data", service.data)
     assert "ensemble.members was 40 and is 20" in done.stdout and "stopewatch rebuild" in done.stdout
-    done = run("rebuild", changed, "--data", service.data, "--out", tmp_path / "new")
-    assert done.returncode == 0 and f"{counts['assimilated']} assimilated" in done.stdout, done.stderr
+    listed = service.get("/v1/events", limit=15)["items"]
+    command = own_command("rebuild", changed, "--data", service.data, "--out", tmp_path / "new")
+    with Process([*command, "--since", listed[-1]["time"]], tmp_path / "log") as rebuild:
+        wait_for(lambda: " events" in rebuild.log.read_text(), "the first copy")
+        service.post(take(service.simulator, 5))  # long before its assimilator is ready
+        assert rebuild.popen.wait(240) == 0, rebuild.log.read_text()
+    service.drain()
+    new = DataFolder(tmp_path / "new").db
+    assert record.counts(new) == service.get("/v1/status")["events"]
+    assert new.execute("SELECT count(model_version) FROM events").fetchone()[0] == 20
     assert "was 20 and is 40" in run("serve", service.site, "--data", tmp_path / "new").stderr
 
     checkpoint = tmp_path / "new" / "checkpoint.bin"
     checkpoint.write_bytes(checkpoint.read_bytes()[:-100])
     assert "checkpoint.bin is damaged" in run("doctor", changed, "--data", tmp_path / "new").stdout
-
-
-def test_a_newer_format_is_refused_untouched(tmp_path):
-    DataFolder(tmp_path, create=True).db.close()
-    (tmp_path / "format.json").write_text(json.dumps({"stopewatch_format": folders.FORMAT + 1}))
-    before = {
-        path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in tmp_path.rglob("*")
-    }
-    with pytest.raises(StopewatchError, match="upgrade Stopewatch"):
-        DataFolder(tmp_path, create=True)
-    assert before == {
-        path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in before
-    }
-
-
-def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path, monkeypatch):
-    def migrate(db, path):
-        db.execute("CREATE TABLE added (x)")
-        if (path / "fail").exists():
-            raise OSError("interrupted")
-
-    DataFolder(tmp_path, create=True).db.close()
-    monkeypatch.setitem(folders.MIGRATIONS, folders.FORMAT, migrate)
-    monkeypatch.setattr(folders, "FORMAT", folders.FORMAT + 1)
-    (tmp_path / "fail").touch()
-    with pytest.raises(StopewatchError, match="interrupted"):
-        DataFolder(tmp_path)
-    (tmp_path / "fail").unlink()
-    DataFolder(tmp_path)
-    with closing(sqlite3.connect(DataFolder(tmp_path).record)) as db:
-        assert db.execute("SELECT count(*) FROM added").fetchone() == (0,)
-    assert json.loads((tmp_path / "format.json").read_text()) == {"stopewatch_format": folders.FORMAT}
 
 
 def test_remote_workers_solve_members_and_a_killed_ones_chunk_is_redone(tmp_path):

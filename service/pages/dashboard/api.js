@@ -46,6 +46,17 @@ export async function all(path, parameters = {}) {
   return items;
 }
 
+/** One page of `limit` items. A search of a long record gives them a few at a time. */
+export async function filled(path, parameters) {
+  const page = { items: [], next: null };
+  do {
+    const limit = parameters.limit - page.items.length;
+    const { items, next } = await get(path, { ...parameters, limit, cursor: page.next });
+    Object.assign(page, { items: page.items.concat(items), next });
+  } while (page.next && page.items.length < parameters.limit);
+  return page;
+}
+
 export function post(path, body) {
   const headers = { "Content-Type": "application/json" };
   return request(path, { method: "POST", headers, body: JSON.stringify(body) }, 20);

@@ -4,6 +4,8 @@ import { all, get, Refusal } from "./api.js";
 
 const PAUSE = 1500;
 const PATIENCE = 6000; // with no answer for this long, nothing on the screen can be trusted
+const TICK = 500;
+const LONGEST_BLOCK = 30e3; // past this the screen is stale, even if it was the page that stood still
 const WORKINGS_PAUSE = 60e3;
 
 export const live = {
@@ -19,16 +21,21 @@ export const live = {
 };
 
 let heard = Date.now(); // by this browser's clock, which may be wrong but does run through a sleep
+let ticks = 0; // since then. While a slow drawing blocks the page there are none, and it can hear nothing
 let failed = false;
 let asked = 0;
 let listener = () => {};
+
+setInterval(() => ticks++, TICK);
 
 /** The time by the service's clock. */
 export const now = () => (live.status ? Date.parse(live.status.time) + Date.now() - heard : Date.now());
 
 /** A hidden tab may be allowed to ask only once a minute, so there only a failure counts. */
 export function isLost() {
-  const overdue = Math.abs(Date.now() - heard) > PATIENCE;
+  const silence = Math.abs(Date.now() - heard);
+  const listened = document.hidden || ticks * TICK >= PATIENCE || silence > LONGEST_BLOCK;
+  const overdue = silence > PATIENCE && listened;
   return failed ? overdue || !live.status : overdue && !document.hidden;
 }
 
@@ -49,6 +56,7 @@ export async function poll() {
     const admitted = !live.site || live.refusal;
     Object.assign(live, { site, status, alerts, zones, sensors, history, refusal: null });
     heard = Date.now();
+    ticks = 0;
     failed = false;
     if (admitted) readWorkings();
   } catch (error) {

@@ -17,6 +17,7 @@ const TURNS = {
   ArrowDown: [0, -0.2, 1],
 };
 const ZOOMS = { "+": [0, 0, 0.85], "=": [0, 0, 0.85], "-": [0, 0, 1.18] };
+const MOST_NODES = 6000; // for the shell; the page can do nothing else while it is being found
 const chart = byId("space-chart");
 let shown = null;
 let listening = false;
@@ -40,17 +41,42 @@ export async function load() {
   ]);
   shown = {
     events,
-    nodes: columns(volume.x.flatMap((x) => volume.y.flatMap((y) => volume.z.map((z) => [x, y, z])))),
+    axes: [volume.x, volume.y, volume.z],
     change: volume.values.map((value) => value ?? 0),
     observed: volume.values.map((value) => Number(value !== null)),
   };
 }
 
-/** Where `value` passes `level`, going away from zero. */
-function surface(name, value, level, colour, opacity) {
-  if (!value.some((each) => each / level > 1)) return [];
+/** Along each axis, the nodes of the box that holds all past the level. */
+function nodesAround(value, level) {
+  const [, ny, nz] = shown.axes.map((axis) => axis.length);
+  const ends = shown.axes.map(() => [Infinity, -Infinity]);
+  value.forEach((each, node) => {
+    if (each / level <= 1) return;
+    [Math.floor(node / ny / nz), Math.floor(node / nz) % ny, node % nz].forEach((at, axis) => {
+      ends[axis] = [Math.min(ends[axis][0], at), Math.max(ends[axis][1], at)];
+    });
+  });
+  if (ends[0][0] === Infinity) return null;
+  return ends.map(([low, high], axis) =>
+    [...shown.axes[axis].keys()].filter((at) => at >= low - 1 && at <= high + 1),
+  );
+}
+
+/** Where `value` passes `level`, going away from zero. Only a `rough` one may skip nodes. */
+function surface(name, value, level, colour, opacity, rough = false) {
+  const box = nodesAround(value, level);
+  if (!box) return [];
+  const step = rough ? Math.ceil(Math.cbrt(box.reduce((n, side) => n * side.length, 1) / MOST_NODES)) : 1;
+  const [is, js, ks] = box.map((side) => side.filter((_, n) => n % step === 0 || n === side.length - 1));
+  const nodes = is.flatMap((i) => js.flatMap((j) => ks.map((k) => [i, j, k])));
+  const [, ny, nz] = shown.axes.map((axis) => axis.length);
+  const field = {
+    ...columns(nodes.map((node) => node.map((at, axis) => shown.axes[axis][at]))),
+    value: nodes.map(([i, j, k]) => value[(i * ny + j) * nz + k]),
+  };
   const off = { show: false };
-  const trace = { type: "isosurface", name, ...shown.nodes, value, isomin: level, isomax: level, opacity };
+  const trace = { type: "isosurface", name, ...field, isomin: level, isomax: level, opacity };
   const colorscale = [0, 1].map((end) => [end, colour]);
   const look = { colorscale, showscale: false, showlegend: true, hoverinfo: "skip", flatshading: false };
   return [{ ...trace, ...look, surface: { count: 1 }, caps: { x: off, y: off, z: off } }];
@@ -81,7 +107,7 @@ export function draw() {
     ...level(rise.caution, "faster", 0.3),
     ...level(-fall.caution, "slower", 0.3),
     ...level(-fall.alarm, "slower", 1),
-    ...surface("Observed rock; the rest is unknown", shown.observed, 0.5, ink("quiet"), 0.1),
+    ...surface("Observed rock; the rest is unknown", shown.observed, 0.5, ink("quiet"), 0.1, true),
     workingsTrace(),
     dots("Events", shown.events, { size: 1.8, color: ink("text") }),
     dots("Sensors", live.sensors, { size: 3.5, symbol: "diamond", color: ink("accent") }),

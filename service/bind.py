@@ -1,5 +1,6 @@
 """Where the API may listen."""
 
+import errno
 import ipaddress
 import socket
 
@@ -29,6 +30,8 @@ def listen(host: str, port: int) -> socket.socket:
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
         )
     except OSError as error:
-        raise StopewatchError(f"cannot listen on {host} port {port}: {error.strerror}") from None
+        # At boot the address may only be late, or the port not yet free. Those exit so as to be tried again.
+        kind = StopewatchError if error.errno == errno.EACCES else OSError
+        raise kind(f"cannot listen on {host} port {port}: {error.strerror}") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
     return listener

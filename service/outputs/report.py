@@ -6,20 +6,19 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
 from heapq import nlargest
 from importlib import resources
-from itertools import chain, groupby, pairwise
+from itertools import groupby
+from math import ceil
 from typing import Any
 
 import numpy as np
 
-from service.api.context import Context
-from service.api.events import every_event
-from service.api.status import read_sensors
+from service.outputs.stored_mine import StoredMine
 from stopewatch.errors import StopewatchError
 from stopewatch.exports.tables import is_observed
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
 from stopewatch.record import alerts as lifecycle
-from stopewatch.record import events, models
+from stopewatch.record import events, hours, models, notices
 from stopewatch.record.folder import Database
 
 _SHIFT, _LONGEST = timedelta(hours=12), timedelta(days=31)
@@ -28,7 +27,7 @@ _WIDTH = 440  # of a view, in the drawing's units
 _SHADES = ("#2166ac", "#92c5de", "#ffffff", "#f4a582", "#b2182b")  # from a fall to a rise
 
 
-def shift_report(service: Context, start: datetime | None, end: datetime | None, now: float) -> str:
+def shift_report(service: StoredMine, start: datetime | None, end: datetime | None, now: float) -> str:
     """Times are shown at the offset of `start`, or else of `end`."""
     from jinja2 import Environment, StrictUndefined
 
@@ -42,8 +41,8 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
         )
     site, first, last = service.site, start.timestamp(), end.timestamp()
     with service.folder.reading() as db:
-        pages_of_events = every_event(service, events.Query(None, first, last))
-        found = [each for each in chain.from_iterable(pages_of_events) if not each["superseded_by"]]
+        found = list(hours.between(db, first, last))
+        largest = nlargest(hours.LARGEST, (size for each in found for size in each.largest))
         published = models.find(db, last)
         facts = {
             "site": site.name,
@@ -52,14 +51,16 @@ def shift_report(service: Context, start: datetime | None, end: datetime | None,
             "now": now,
             "offset": f"{start:%z}",
             "blind_spots": service.blind_spots(db),
-            "sensors": [each for each in read_sensors(service, db) if each.state != "sound"],
+            "sensors": [
+                {"id": name, "state": state}
+                for name, state in service.sensor_states(db).items()
+                if state != "sound"
+            ],
             "gaps": _gaps(found, first, last, 60 * site.settings.alerts.no_events_minutes),
-            "counts": Counter(each["status"] for each in found),
-            "blasts": sum(each["kind"] == "blast" and each["method"] != "noise" for each in found),
-            "reasons": Counter(each["reason"].split(":")[0] for each in found if each["reason"]).most_common(
-                5
-            ),
-            "largest": nlargest(5, filter(_size, found), key=_size),
+            "counts": sum((Counter(each.statuses) for each in found), Counter[str]()),
+            "blasts": sum(each.blasts for each in found),
+            "reasons": sum((Counter(each.reasons) for each in found), Counter[str]()).most_common(5),
+            "largest": [events.get(db, name) for _, _, name in largest],
             "zones": [_zone(db, site, zone.name, first, last) for zone in site.zones],
             "model": published if published and (published.time or 0) >= first else None,
             "levels": _levels(site),
@@ -82,44 +83,24 @@ def _shown(moment: str | float, zone: tzinfo) -> str:
     return f"{datetime.fromtimestamp(_seconds(moment), zone):%Y-%m-%d %H:%M}"
 
 
-def _size(event: dict[str, Any]) -> tuple[float, ...]:
-    """Empty for an event of unknown size. Those with a magnitude rank first."""
-    if event["magnitude"] is not None:
-        return 1, event["magnitude"]
-    return () if event["energy"] is None else (0, event["energy"])
-
-
-def _gaps(
-    found: list[dict[str, Any]], first: float, last: float, longest: float
-) -> list[tuple[float, float]]:
+def _gaps(found: list[hours.Summary], first: float, last: float, longest: float) -> list[tuple[float, float]]:
     """Spans in which the model took in no event."""
-    times = sorted(_seconds(each["time"]) for each in found if each["status"] == "assimilated")
-    return [(a, b) for a, b in pairwise([first, *times, last]) if b - a > longest or not times]
+    edges = [first, *(time for each in found for run in each.runs for time in run), last]
+    return [
+        (a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b - a > longest or len(edges) == 2
+    ]
 
 
 def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
     """Alerts that were open in the span, or are now, or whose change began in it; and what was done."""
-    rows = db.execute(
-        """SELECT * FROM alerts WHERE state != 'closed' OR (raised < ?2 AND updated >= ?1)
-        OR (kind = 'velocity_change' AND raised >= ?1)
-        ORDER BY kind NOT IN ('velocity_change', 'large_event', 'noise_change'),
-        NOT active, level, number DESC""",
-        (first, last),
-    )
     alerts = [
         alert
-        for alert in map(lifecycle.describe, rows)
+        for alert in map(lifecycle.describe, lifecycle.of_span(db, first, last))
         if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last
     ]
     for alert in alerts:
-        alert["highest"] = db.execute(  # "alarm" sorts first
-            "SELECT min(json_extract(alert, '$.level')) FROM notices WHERE alert_id = ?", (alert["id"],)
-        ).fetchone()[0]
-        alert["log"] = db.execute(
-            """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
-            ORDER BY seq DESC LIMIT 10""",
-            (alert["id"],),
-        ).fetchall()[::-1]
+        alert["highest"] = notices.highest_level(db, alert["id"])
+        alert["log"] = notices.latest_steps(db, alert["id"], 10)
     return {"alerts": alerts}
 
 
@@ -141,7 +122,7 @@ def _levels(site: Site) -> list[float]:
 
 
 def _views(
-    site: Site, db: Database, published: models.Published, found: list[dict[str, Any]]
+    site: Site, db: Database, published: models.Published, found: list[hours.Summary]
 ) -> Iterator[dict]:
     """A plan and a section through the largest change that is observed, or through the best coverage."""
     grid, model = site.layout.grid, models.load(db, published)
@@ -150,8 +131,10 @@ def _views(
     size = np.where(observed, np.abs(field("change")), 0)
     node = np.unravel_index(np.argmax(size) if observed.any() else np.argmin(field("detectable")), grid.shape)
     classes = np.where(observed, np.digitize(field("change"), _levels(site)), -1)
-    places = np.array([[each["location"][axis] for axis in "xyz"] for each in found if each["location"]])
-    places = places.reshape(-1, 3)[:: len(places) // _MOST_DOTS + 1]
+    share = _MOST_DOTS / max(sum(each.located for each in found), 1)
+    places = np.reshape(
+        [at for each in found for at in hours.places(db, each, ceil(share * each.located))], (-1, 3)
+    )
     step, low, high = _WIDTH / grid.shape[0], np.array(grid.origin), grid.origin + grid.extent
     for title, across, upward in (("Plan", 2, 1), ("Section looking north", 1, 2)):
         flip, count = upward == 1 or grid.z == "up", grid.shape[upward]

@@ -1,0 +1,133 @@
+"""With every other role dead, the API still raises the system alerts, and delivers notices in order."""
+
+import base64
+import json
+import threading
+import time
+from email.utils import formatdate
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from stopewatch.record import alerts
+from stopewatch.record.alerts import Finding
+from stopewatch.record.folder import DataFolder, set_fact
+from tests.mines import small_site
+from trials.harness import Service, wait_for
+
+SETTINGS = """
+[alerts]
+assimilator_seconds = 1.0
+backlog_seconds = 1.0
+no_events_minutes = 0.02
+[[webhooks]]
+name = "ops"
+url = "{url}/hook"
+secret = "whsec_{secret}"
+[alertmanager]
+url = "{url}"
+resend_seconds = 1.0
+"""
+
+
+class Receiver(BaseHTTPRequestHandler):
+    """Answers the notices of each alert from a script of (status, headers, seconds), and then with 204."""
+
+    def do_POST(self):
+        body, server = json.loads(self.rfile.read(int(self.headers["content-length"]))), self.server
+        status, headers, seconds = server.alertmanager_status, {}, 0
+        if self.path == "/hook":
+            script = server.scripts.get(name := body["data"]["message"])
+            status, headers, seconds = script.pop(0) if script else (204, {}, 0)
+            server.seen.append((name, body["type"].removeprefix("alert."), status, time.time()))
+        time.sleep(seconds)
+        self.send_response(status)
+        for header in headers.items():
+            self.send_header(*header)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def api(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as receiver:
+        receiver.scripts, receiver.seen, receiver.alertmanager_status = {}, [], 200
+        threading.Thread(target=receiver.serve_forever, daemon=True).start()
+        secret = base64.b64encode(bytes(range(32))).decode()
+        site = small_site(
+            folder, SETTINGS.format(url=f"http://127.0.0.1:{receiver.server_port}", secret=secret)
+        )
+        with Service(site, folder / "data", "--redis", f"unix://{folder}/no-queue", role="api") as service:
+            service.receiver = receiver
+            yield service.wait("live")
+        receiver.shutdown()
+
+
+def tell(api, name, script):
+    """Have an alert raised, cleared and return. Gives each request for it, once the last has been taken."""
+    api.receiver.scripts[name] = script
+    with DataFolder(api.data).writing() as db:
+        for findings in ([Finding("swarm", name, "caution", name)], []) * 2:
+            alerts.reconcile(db, ("swarm",), findings, time.time())
+
+    def seen():
+        return [each[1:] for each in api.receiver.seen if each[0] == name]
+
+    wait_for(lambda: [each[:2] for each in seen()].count(("cleared", 204)) == 2, "the last notice", 60)
+    return seen()
+
+
+def active(api, kind):
+    return [alert for alert in api.alerts(kind) if alert["active"]]
+
+
+def test_after_errors_the_notices_of_an_alert_come_in_order(api):
+    seen = tell(api, "proxy", [(503, {}, 0), (503, {}, 0), (204, {}, 0), (502, {}, 0)])
+    assert [action for action, *_ in seen] == ["raised"] * 3 + ["cleared"] * 2 + ["returned", "cleared"]
+
+
+def test_a_slow_receiver_gets_each_notice_once(api):
+    seen = tell(api, "slow", [(204, {}, 6)])
+    assert [action for action, *_ in seen] == ["raised", "cleared", "returned", "cleared"]
+
+
+@pytest.mark.parametrize("form", ["seconds", "date"])
+def test_retry_after_is_kept_to(api, form):
+    until = int(time.time()) + 4
+    seen = tell(
+        api, form, [(429, {"Retry-After": "3" if form == "seconds" else formatdate(until, usegmt=True)}, 0)]
+    )
+    assert seen[1][2] >= (seen[0][2] + 3 if form == "seconds" else until - 0.01)
+
+
+def test_a_notice_that_is_refused_for_its_content_gives_way_and_never_comes_late(api):
+    seen = tell(api, "refused", [(422, {}, 0)] * 3)
+    assert [action for action, *_ in seen] == ["raised"] * 3 + ["cleared", "returned", "cleared"]
+
+
+def test_a_failing_push_to_alertmanager_is_an_alert(api):
+    api.receiver.alertmanager_status = 500
+    (alert,) = wait_for(lambda: active(api, "delivery_failing"), "the alert")
+    assert "Alertmanager has taken no push" in alert["message"] and "500" in alert["message"]
+    api.receiver.alertmanager_status = 200
+    wait_for(lambda: not active(api, "delivery_failing"), "its end")
+
+
+def test_it_raises_the_system_alerts(api):
+    api.post([{"id": "waits", "picks": []}])
+    wait_for(
+        lambda: all(active(api, kind) for kind in ("assimilator_down", "backlog", "no_events")), "alerts"
+    )
+    assert not api.get("/v1/status")["watching"]
+
+
+def test_a_disk_that_fills_is_told_in_days(api):
+    free = float(api.http.get("/metrics").text.split("\nstopewatch_disk_free_bytes ")[1].split()[0]) / 1e6
+    with DataFolder(api.data).writing() as db:
+        set_fact(db, "sizes", [(time.time() - 2 * 86400, 0.0), (time.time(), (free - 200) / 6)])
+    (alert,) = wait_for(lambda: active(api, "disk_low"), "the alert")
+    assert alert["days_left"] == pytest.approx(12, abs=1) and "more days" in alert["message"]
+    assert "\nstopewatch_disk_left_seconds " in api.http.get("/metrics").text
