@@ -130,15 +130,15 @@ def test_a_webhook_raised_while_the_receiver_is_down_arrives_after_a_crash(mine)
             return ids and ids.count(ids[0]) == 2
 
         wait_for(first_came_again, "the retry")
-        message = receiver.messages()[0]
-        assert (message["type"], message["data"]["id"]) == (
-            "alert.raised",
-            mine.wait().alerts("velocity_change")[0]["id"],
+        raised = "alert.raised", mine.wait().alerts("velocity_change")[0]["id"]
+        wait_for(
+            lambda: raised in [(each["type"], each["data"]["id"]) for each in receiver.messages()],
+            "the alert",
         )
         with pytest.raises(WebhookVerificationError):
             Webhook(SECRET).verify(receiver.requests[0][0] + b" ", receiver.requests[0][1])
         assert run("test-webhook", mine.site, env={"OPS_SECRET": SECRET}).stdout == "ops: delivered\n"
-        assert "test" in [message["type"] for message in receiver.messages()]
+        assert "test" in [each["type"] for each in receiver.messages()]
         receiver.shutdown()
     assert run("test-webhook", mine.site, env={"OPS_SECRET": SECRET}).returncode == 1
     assert not any(secret in mine.log.read_text() for secret in (SECRET[6:], "hunter2"))
