@@ -21,6 +21,7 @@ EXTRA = """[geographic]
 point = [2200.0, 5160.0]
 latitude = 48.25
 longitude = -78.44
+rotation = 0.0
 [retention]
 archive_days = 10000.0
 """

@@ -23,6 +23,7 @@ from stopewatch.record.folder import Database
 
 _SHIFT, _LONGEST = timedelta(hours=12), timedelta(days=31)
 _MOST_DOTS = 2000
+_MOST_ENDED = 300  # closed alerts that are listed, other than of velocity changes
 _WIDTH = 440  # of a view, in the drawing's units
 _SHADES = ("#2166ac", "#92c5de", "#ffffff", "#f4a582", "#b2182b")  # from a fall to a rise
 
@@ -93,15 +94,18 @@ def _gaps(found: list[hours.Summary], first: float, last: float, longest: float)
 
 def _alerts(db: Database, first: float, last: float) -> dict[str, Any]:
     """Alerts that were open in the span, or are now, or whose change began in it; and what was done."""
-    alerts = [
-        alert
-        for alert in map(lifecycle.describe, lifecycle.of_span(db, first, last))
-        if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last
-    ]
+    alerts, ended = [], 0
+    for row in lifecycle.of_span(db, first, last):
+        minor = row["state"] == "closed" and row["kind"] != "velocity_change"
+        if minor and (ended := ended + 1) > _MOST_ENDED:
+            continue
+        alert = lifecycle.describe(row)
+        if alert["state"] != "closed" or _seconds(alert.get("onset") or alert["raised"]) < last:
+            alerts.append(alert)
     for alert in alerts:
         alert["highest"] = notices.highest_level(db, alert["id"])
         alert["log"] = notices.latest_steps(db, alert["id"], 10)
-    return {"alerts": alerts}
+    return {"alerts": alerts, "unlisted": max(ended - _MOST_ENDED, 0)}
 
 
 def _zone(db: Database, site: Site, name: str, first: float, last: float) -> dict[str, Any]:

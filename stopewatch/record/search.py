@@ -1,8 +1,8 @@
 """Searches of the located events, which use an index when what they ask for is rare."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from math import inf
+from dataclasses import asdict, dataclass
+from math import inf, nextafter
 from sqlite3 import Row
 from typing import Literal
 
@@ -10,7 +10,8 @@ from stopewatch.record.folder import Database
 
 Order = Literal["time", "time-asc", "magnitude", "magnitude-asc"]
 _RARE = 20_000  # matches, which can still be sorted at once
-_PLACE = "x BETWEEN :west AND :east AND y BETWEEN :south AND :north AND z BETWEEN :low AND :high"
+_PLACE = "x BETWEEN :west AND :east AND y BETWEEN :south AND :north"
+_DEPTH = "z BETWEEN :low AND :high"
 _MAGNITUDE = "magnitude BETWEEN :least AND :most"
 _SPAN = "time BETWEEN :start AND :end"
 
@@ -38,13 +39,14 @@ def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
 
     The time that orders them is that of their first arrivals. Equal magnitudes come newest first.
     """
-    values, sized = vars(bounds), (bounds.least, bounds.most) != (-inf, inf)
-    boxed = any(abs(values[side]) < inf for side in ("west", "east", "south", "north", "low", "high"))
+    values, sized = asdict(bounds), (bounds.least, bounds.most) != (-inf, inf)
+    boxed = (bounds.west, bounds.east) != (-inf, inf)
     narrowing = {
         "events_by_time": _SPAN,
         "events_by_magnitude": _MAGNITUDE * sized,
         "events_blasts": f"kind = 'blast' AND {_SPAN}" * bounds.only_blasts,
-        "events_by_place": _PLACE * boxed,
+        "events_by_depth": _DEPTH * (boxed or (bounds.low, bounds.high) != (-inf, inf)),
+        "events_by_place": f"{_PLACE} AND {_DEPTH}" * boxed,
     }
     tests = " AND ".join(["x IS NOT NULL", *filter(None, narrowing.values())])
 
@@ -69,6 +71,14 @@ def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
     if order.startswith("time"):
         yield from read(by_time, "1", f"time {way}")
         return
-    yield from read(rare or "events_by_magnitude", _MAGNITUDE, f"magnitude {way}, time DESC")
+    if rare or way == "DESC":
+        yield from read(rare or "events_by_magnitude", _MAGNITUDE, f"magnitude {way}, time DESC")
+    else:  # a magnitude at a time, as the index runs the wrong way for the times, and small events are many
+        following = "SELECT min(magnitude) FROM events WHERE magnitude >= ? AND magnitude <= ?"
+        least = bounds.least
+        while (least := db.execute(following, (least, bounds.most)).fetchone()[0]) is not None:
+            values["each"] = least
+            yield from read("events_by_magnitude", "magnitude = :each", "time DESC")
+            least = nextafter(least, inf)
     if not sized:
         yield from read(by_time, "magnitude IS NULL", "time DESC")

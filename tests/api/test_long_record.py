@@ -57,6 +57,7 @@ def steps(db, read):
         {"limit": 200, "orderby": "time-asc", "starttime": "2026-01-01T03:00:00"},
         {"limit": 300, "orderby": "magnitude"},
         {"orderby": "magnitude-asc", "endtime": "2026-01-01T00:04:00"},
+        {"limit": 900, "orderby": "magnitude-asc", "minmagnitude": -1.5},
         {"minmagnitude": -0.6, "orderby": "time-asc"},
         {"eventtype": "mining explosion"},
         {"mindepth": 1.2, "maxdepth": 1.21},
@@ -79,7 +80,7 @@ def test_fdsn_gives_what_a_look_at_every_event_gives(long, asked, rare, monkeypa
 
 
 @pytest.mark.parametrize(
-    "asked", [{}, {"orderby": "time-asc"}, {"orderby": "magnitude"}, {"minmagnitude": 5}]
+    "asked", [{}, {"orderby": "time-asc"}, {"orderby": "magnitude"}, {"minmagnitude": 5}, {"mindepth": 5}]
 )
 def test_one_event_from_fdsn_costs_a_small_part_of_a_scan(long, asked, monkeypatch):
     monkeypatch.setattr(search, "_RARE", 50)

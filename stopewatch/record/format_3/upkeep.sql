@@ -44,6 +44,7 @@ END;
 -- So that no search for something rare reads the whole record.
 CREATE INDEX events_by_magnitude ON events (magnitude, time) WHERE magnitude IS NOT NULL;
 CREATE INDEX events_by_place ON events (x, y, z) WHERE x IS NOT NULL;
+CREATE INDEX events_by_depth ON events (z) WHERE z IS NOT NULL;
 CREATE INDEX events_blasts ON events (time) WHERE kind = 'blast';
 CREATE INDEX alerts_by_kind ON alerts (kind);
 CREATE INDEX alerts_by_state ON alerts (state);
