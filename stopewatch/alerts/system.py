@@ -84,17 +84,11 @@ def system_findings(
 
     found += _waveform_findings(db, site, now)
 
-    oldest = events.waiting(db, 0, 1)
-    if oldest and events.crashes(db, oldest[0].id) > 1:  # between two deaths it may seem to be well
-        cause = f"; {stalled[0]}" if stalled and "assimilator_down" in standing else ""
-        stalled = (
-            f"the assimilator dies in the analysis, perhaps for lack of memory{cause}",
-            oldest[0].received,
-        )
     if stalled and (now - stalled[1] > settings.assimilator_seconds or "assimilator_down" in standing):
         message = f"Events are stored but not processed: {stalled[0]}. The model is not current."
         found.append(Finding("assimilator_down", "", "alarm", message))
 
+    oldest = events.waiting(db, 0, 1)
     if oldest and now - oldest[0].received > settings.backlog_seconds * (0.5 if "backlog" in standing else 1):
         pending, minutes = events.counts(db)["pending"], (now - oldest[0].received) / 60
         message = f"{pending} events wait, the oldest for {minutes:.0f} minutes. The model is not current."

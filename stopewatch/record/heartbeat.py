@@ -17,6 +17,7 @@ class Heartbeat:
     queue: bool = False
     workers: int = 0
     trouble: str | None = None  # a fault of a machine, for which events wait
+    deaths: int = 0  # of the assimilator, since it last got any work done
 
     @property
     def alive(self) -> bool:
@@ -26,7 +27,7 @@ class Heartbeat:
     def obstacle(self) -> str | None:
         """Why events cannot be processed now."""
         if not self.alive:
-            return "the assimilator is not running" + (f", after {self.trouble}" if self.trouble else "")
+            return "the assimilator is not running" + (f" ({self.trouble})" if self.trouble else "")
         if not self.queue:
             return "the queue cannot be reached"
         if self.trouble:

@@ -66,18 +66,18 @@ def alarms(service):
         ("files", "cannot work (Too many open files)"),
         ("library", "cannot work (ZeroDivisionError)"),
         ("worker", "workers keep dying"),
-        ("assimilator", "the assimilator dies in the analysis"),
+        ("assimilator", "the assimilator keeps dying"),
     ],
 )
 def test_on_a_sick_machine_an_event_waits_and_an_alarm_names_the_cause(poisoned, name, cause):
-    (event,) = take(poisoned.simulator, 1)
+    event = take(poisoned.simulator, 1)[0] | {"id": f"waits-{name}"}
     deaths = poisoned.log.read_text().count("the assimilator ended")
     with sickness(poisoned, name):
         poisoned.post([event])
         wait_for(lambda: cause in alarms(poisoned), "the alarm")
         assert not poisoned.get("/v1/status")["watching"]
-        if name == "assimilator":  # the third death is on the control, and is not held against the event
-            wait_for(lambda: poisoned.log.read_text().count("the assimilator ended") >= deaths + 3, "deaths")
+        if name == "assimilator":  # the fourth death is on the control, and is not held against the event
+            wait_for(lambda: poisoned.log.read_text().count("the assimilator ended") >= deaths + 4, "deaths")
             assert record.crashes(DataFolder(poisoned.data).db, event["id"]) == 2
     poisoned.drain()
     assert poisoned.get(f"/v1/events/{event['id']}")["status"] == "assimilated"

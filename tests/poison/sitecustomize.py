@@ -44,8 +44,9 @@ if role == ["assimilator"]:
 
     def forecast(self, admitted, rng):
         ids = [each.observation.id for each in admitted]
-        warming_up = self.site.settings.ensemble.members == 10
-        if "kills-assimilator" in ids or (sick("assimilator") and not warming_up):
+        if "kills-assimilator" in ids or (
+            sick("assimilator") and {"waits-assimilator", "control"} & set(ids)
+        ):
             os.kill(os.getpid(), signal.SIGKILL)
         if "not-finite" in ids:
             self.state.ensemble.rock.mean[0, 0] = float("nan")

@@ -27,7 +27,7 @@ from stopewatch.mine.site import Site
 from stopewatch.record import amendments, densities, events, journal, rays, waveforms
 from stopewatch.record.alerts import Finding, report_once
 from stopewatch.record.folder import DataFolder, get_fact
-from stopewatch.record.heartbeat import Heartbeat, beat
+from stopewatch.record.heartbeat import Heartbeat, beat, listen
 from stopewatch.record.packing import pack, unpack
 from stopewatch.record.site_check import check_fit
 from stopewatch.results import Result
@@ -67,6 +67,9 @@ class Assimilator:
         self._unsaved = 0.0  # seconds of work since the checkpoint
         self._alone = 0  # events to take one at a time, to find one that does harm
         self._tried: tuple[str, int] | None = None  # the first event of this start, and its crashes before
+        last = listen(folder)  # a clean stop leaves it blank
+        self._deaths = last.deaths + 1 if last.time or last.trouble else 0
+        self._last_words = None if last.time else last.trouble
         self._refused = 0  # the revision whose analysis was last refused
 
     def _assemble(self, site: Site) -> None:
@@ -87,7 +90,7 @@ class Assimilator:
         except (OSError, sqlite3.Error, MemoryError) as error:
             cause = getattr(error, "strerror", None) or str(error) or "no memory is left"
             log.critical("the machine failed: %s", cause)
-            self._leave(1, f"a failure of its machine ({cause})")
+            self._leave(1, f"its machine failed: {cause}")
         except StopewatchError:
             self._acquit()
             raise
@@ -121,6 +124,8 @@ class Assimilator:
                 tickets, first = self._guard_against_crashes(tickets), False
             if tickets:
                 self._process(tickets)
+            elif self._deaths and not events.counts(self._folder.db)["pending"]:
+                self._deaths = 0
             if self._unsaved > _REPLAY_SECONDS:
                 self._checkpoint()
             self._tend_tables()
@@ -147,7 +152,7 @@ class Assimilator:
     def _leave(self, status: int, trouble: str | None = None) -> None:
         self._board.closed = True
         self._acquit()
-        beat(self._folder, Heartbeat(trouble=trouble))
+        beat(self._folder, Heartbeat(trouble=trouble, deaths=self._deaths))
         with suppress(RedisError):
             self._broker.claim(self._owner, 0)
         log.info("assimilator stopped")
@@ -270,7 +275,7 @@ class Assimilator:
             silence.count_misses(db, site.layout, map(_heard, tickets, results))
             self._publisher.publish(db, self._filter, results, time.time())
         self._feeder.done(len(tickets))
-        self._tried = None
+        self._tried, self._deaths = None, 0
         self._alone = max(self._alone - 1, 0)
         self._unsaved += time.monotonic() - began
         for result in results:
@@ -303,6 +308,7 @@ class Assimilator:
 
     def _keep_beating(self) -> None:
         said, when = None, 0.0
+        dying = f"the assimilator keeps dying; {self._last_words or 'perhaps it lacks memory'}"
         while not self._board.closed:
             now = time.time()
             heartbeat = Heartbeat(
@@ -310,7 +316,8 @@ class Assimilator:
                 starting=self._starting,
                 queue=self._board.reachable,
                 workers=self._board.workers,
-                trouble=self._board.trouble,
+                trouble=self._board.trouble or (dying if self._deaths >= _SUSPECT else None),
+                deaths=self._deaths,
             )
             beat(self._folder, heartbeat)
             if heartbeat.starting and heartbeat.starting != said and now - when > 2:
