@@ -8,24 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from service.processes.supervisor import own_command
 from stopewatch.grid import Array
 from stopewatch.mine.site import load_site
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
-from trials.harness import Process, Service, free_port, redis_server, wait_for
-
-
-def remote_workers(stack: ExitStack, site: Path, folder: Path, count: int) -> tuple[Service, list[Process]]:
-    """A service with no workers of its own, and workers that know only its Redis."""
-    folder.mkdir()
-    url = f"redis://127.0.0.1:{(port := free_port())}"
-    stack.enter_context(redis_server(folder, port))
-    service = stack.enter_context(Service(site, folder / "data", "--redis", url, "--workers", 0))
-    commands = [own_command("worker", "--redis", url, "--cache", folder / f"cache{n}") for n in range(count)]
-    workers = [stack.enter_context(Process(argv, folder / "workers.log")) for argv in commands]
-    wait_for(lambda: service.wait().get("/v1/status")["workers"] == count, "the workers")
-    return service, workers
+from trials.harness import remote_workers
 
 
 def trial(site: Path, folder: Path, workers: int, events: list[dict[str, Any]]) -> tuple[float, Array]:

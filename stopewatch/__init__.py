@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stopewatch.errors import SiteError, StopewatchError
 from stopewatch.events import Event, Pick, Source
+from stopewatch.kernel_cache import choose_cache
 
 if TYPE_CHECKING:
     from stopewatch.mine.site import Site, load_site
@@ -27,6 +28,8 @@ __all__ = [
     "StopewatchError",
     "load_site",
 ]
+
+choose_cache()
 
 # These load on first use, so that a process can set its thread limits before numpy and numba start.
 _HOMES = {"Monitor": "monitor", "Site": "mine.site", "load_site": "mine.site"}

@@ -13,8 +13,8 @@ from service.processes.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.events import format_time
 from stopewatch.record import events
-from stopewatch.record.backup import copy_events
 from stopewatch.record.folder import DataFolder
+from stopewatch.record.rebuild import copy_events
 from stopewatch.simulation.noise import NoisyMine, write_miniseed
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
@@ -80,7 +80,8 @@ def test_a_drop_and_a_clock_raise_their_own_alerts_and_the_series_is_the_command
     for path in noisy.files[10:]:
         upload(noisy, path.read_bytes()).raise_for_status()
     settle(noisy)
-    rock = wait_for(lambda: len(found := noisy.alerts("noise_change")) == 6 and found, "six alerts")
+    wait_for(lambda: [len(a.get("sensors", [])) for a in noisy.alerts("noise_change")] == [6], "one alert")
+    rock = noisy.alerts("noise_change")[0]["by_sensor"]
     assert np.mean([alert["change"] for alert in rock]) == pytest.approx(DROP, rel=0.2)
     assert rock[0]["level"] == "caution" and rock[0]["stress_kpa"] == pytest.approx(
         1e5 * rock[0]["change"], abs=0.1
@@ -106,7 +107,7 @@ def test_the_dashboard_draws_the_series_with_its_gap(noisy):
     with chromium() as browser, watched_page(browser, noisy.url) as page:
         page.goto("/#tab=noise")
         expect(page.locator("#noise-table tbody tr")).to_have_count(6)
-        expect(page.locator("#alerts")).to_contain_text("at S02, from noise")
+        expect(page.locator("#alerts")).to_contain_text("and 5 more, from noise")
         page.locator("#noise-table").get_by_role("button", name="S02").click()
         page.wait_for_function("() => document.getElementById('noise-chart').data?.[1].name === 'S02'")
         drawn = page.evaluate("() => document.getElementById('noise-chart').data[1].y")

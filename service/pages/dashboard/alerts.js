@@ -26,9 +26,9 @@ export function ranked(alerts) {
 
 export function headline(alert) {
   const where = alert.zone ? ` in ${alert.zone}` : "";
-  if (alert.kind === "noise_change") return `Vs ${change(alert.change, 3)} at ${alert.sensor}, from noise`;
-  if (alert.kind !== "velocity_change")
-    return words(alert.kind) + (alert.sensor ? `: ${alert.sensor}` : where);
+  const sensors = alert.sensor + (alert.by_sensor ? ` and ${alert.by_sensor.length - 1} more` : "");
+  if (alert.kind === "noise_change") return `Vs ${change(alert.change, 3)} at ${sensors}, from noise`;
+  if (alert.kind !== "velocity_change") return words(alert.kind) + (alert.sensor ? `: ${sensors}` : where);
   const size = `Vp ${alert.change > 0 ? "up" : "down"} ${percent(Math.abs(alert.change))}`;
   return size + (where || ` at ${place(pointOf(alert))}`);
 }

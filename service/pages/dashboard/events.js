@@ -1,7 +1,7 @@
 // The table of events, with its search.
 
 import { choose, view } from "./address.js";
-import { get, Refusal } from "./api.js";
+import { filled, get, Refusal } from "./api.js";
 import { loadPlotly } from "./charts.js";
 import { drawDetail, marks } from "./detail.js";
 import { byId, html, show, table } from "./dom.js";
@@ -49,7 +49,7 @@ async function loadDetail(id) {
 
 export async function load() {
   const [page, detail] = await Promise.all([
-    get("catalogue", { search: view.search.trim(), status: view.status, limit }),
+    filled("catalogue", { search: view.search.trim(), status: view.status, limit }),
     view.event && loadDetail(view.event),
   ]);
   shown = { page, detail };
