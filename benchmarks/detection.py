@@ -15,7 +15,8 @@ import numpy as np
 from benchmarks.false_alerts import alerting
 from stopewatch.mine.site import load_site
 from stopewatch.monitor import Monitor
-from stopewatch.simulation.picks import Change, Simulator, write_example_site
+from stopewatch.simulation.picks import Simulator, write_example_site
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 
 SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (201, 202, 203)

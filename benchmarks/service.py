@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from stopewatch.mine.site import Site, load_site
-from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take, with_stopes
 from stopewatch.threads import cores
 from stopewatch.traveltime import ttcr

@@ -9,7 +9,8 @@ import numpy as np
 
 from benchmarks.service import one_by_one
 from stopewatch.mine.site import load_site
-from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from trials.harness import Service
 

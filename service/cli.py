@@ -94,6 +94,10 @@ def _add_trials(commands: Any) -> None:
         "--after", type=within(int, 0), metavar="N", help="events before it (default two thirds)"
     )
     simulate.add_argument("--dirty", action="store_true", help="add mispicks and false triggers")
+    simulate.add_argument(
+        "--working", action="store_true", help="a working mine's rock, picks and seismicity"
+    )
+    simulate.add_argument("--anisotropy", type=within(float, 0, 0.3), default=0.0, help="of P; 0.1 is 10 %%")
     simulate.add_argument("--seed", type=within(int, 0), default=0)
     simulate.add_argument(
         "--out", type=Path, metavar="F.jsonl", help="write the events instead of analysing them"

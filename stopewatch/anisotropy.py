@@ -59,7 +59,7 @@ def about_axis(axis: Floats, speed_ratio: float) -> Floats:
     """The numbers of rock that is `speed_ratio` times as fast across an axis as along it."""
     unit = np.asarray(axis, dtype=float) / np.linalg.norm(axis)
     stretched = np.eye(3) + (speed_ratio**2 - 1) * np.outer(unit, unit)
-    return np.tensordot(BASIS, 3 * stretched / np.trace(stretched), 2) / 4
+    return np.tensordot(BASIS, 3 * stretched / np.trace(stretched) - np.eye(3), 2) / 4
 
 
 def from_thomsen(axis: Floats, epsilon: float, delta: float, gamma: float) -> Floats:
@@ -84,3 +84,12 @@ def describe(numbers: Floats, covariance: Floats) -> Fabric:
         slow_axis=axis,
         axis_std_degrees=float(np.sqrt(np.mean(angles**2))),
     )
+
+
+def to_thomsen(numbers: Floats) -> tuple[Floats, float, float]:
+    """The axis, epsilon and gamma of the rock with one axis that is nearest to (2, 5) numbers."""
+    squares, axes = np.linalg.eigh(metric(numbers[0]))
+    axis = axes[:, 2 if squares[2] - squares[1] >= squares[1] - squares[0] else 0]
+    along = np.einsum("a,pab,b->p", axis, metric(numbers), axis)
+    epsilon, gamma = ((along / ((3 - along) / 2) - 1) / 2).tolist()
+    return axis * (1 if axis[2] >= 0 else -1), epsilon, gamma

@@ -119,6 +119,9 @@ class Source(Strict):
     y: Coordinate
     z: Coordinate
     time: Time | None = None
+    sigma: float | None = Field(
+        default=None, strict=True, ge=0, le=10, description="Standard error of `time`, seconds; else learnt."
+    )
 
 
 class Event(Strict):

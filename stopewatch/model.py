@@ -1,13 +1,15 @@
 """The model as it is published: means and spreads, which are all that a reader needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
 
 from stopewatch.grid import Array, Grid, Lattice
 
-FieldName = Literal["vp", "vs", "vp_std", "vs_std", "change", "change_std", "detectable"]
+FieldName = Literal[
+    "vp", "vs", "vp_std", "vs_std", "change", "change_std", "detectable", "change_since_baseline"
+]
 FIELDS: tuple[FieldName, ...] = get_args(FieldName)
 STATIC, CHANGE = 0, 1
 
@@ -31,6 +33,9 @@ class Model:
     change: Array
     change_std: Array
     detectable: Array
+    # Models that were stored in formats 1 and 2 have neither of these.
+    since_baseline: Array | None = None  # the log of Vp, by the declared changes that stand
+    anisotropy: Array = field(default_factory=lambda: np.zeros((2, 5)))
 
     def field(self, name: FieldName, grid: Grid, reference: Array) -> Array:
         """A field on the site's grid, in the mine's order, as float32."""
@@ -45,6 +50,8 @@ class Model:
                 values *= on_grid(self.log_stds[phase])
         elif name == "change":
             values = np.expm1(on_grid(self.change))
+        elif name == "change_since_baseline":
+            values = np.expm1(on_grid(self.change if self.since_baseline is None else self.since_baseline))
         elif name == "change_std":
             values = np.exp(on_grid(self.change)) * on_grid(self.change_std)
         else:

@@ -14,13 +14,17 @@ from stopewatch.location.robust import weighted_fit
 
 @dataclass(frozen=True)
 class Location:
-    """A hypocentre in mine coordinates, with its 3 by 3 covariance in square metres."""
+    """A hypocentre in mine coordinates, with its 3 by 3 covariance in square metres.
+
+    `flags` is empty for a sound location, and else says why it is doubtful.
+    """
 
     x: float
     y: float
     z: float
     time: datetime
     covariance: list[list[float]]
+    flags: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Result:
     """An event after the filter. `picks` is in the event's own order.
 
     `initial_rms` and `rms` are of the used picks' residuals, in the site's reference model and in the
-    analysed one, with the source fitted to each.
+    analysed one, with the source fitted to each. `twin` is the id under which the model already holds this
+    same event, which is then only located.
     """
 
     id: str
@@ -47,6 +52,7 @@ class Result:
     picks: list[PickResult] = field(default_factory=list)
     initial_rms: float | None = None
     rms: float | None = None
+    twin: str | None = None
 
 
 def to_location(hypocentre: Hypocentre | None, grid: Grid) -> Location | None:
@@ -54,7 +60,7 @@ def to_location(hypocentre: Hypocentre | None, grid: Grid) -> Location | None:
         return None
     x, y, z = grid.to_mine(hypocentre.position).tolist()
     covariance = grid.turn_covariance(hypocentre.covariance).tolist()
-    return Location(x, y, z, from_microseconds(hypocentre.time), covariance)
+    return Location(x, y, z, from_microseconds(hypocentre.microseconds), covariance, list(hypocentre.flags))
 
 
 def rejected(observation: Observation, reason: str, grid: Grid) -> Result:

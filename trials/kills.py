@@ -22,8 +22,10 @@ from stopewatch.location.observation import observe
 from stopewatch.mine.site import Site, load_site
 from stopewatch.model import FIELDS
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
+from stopewatch.traveltime.renewal import next_tables
 from stopewatch.traveltime.tables import Tables
 from trials.harness import Service, wait_for
 
@@ -74,7 +76,10 @@ def undisturbed(site: Site, data: Path) -> tuple[Filter, list[str]]:
             received.append(arrival)
         used += [result.id for result in enkf.step(observations, received)]
         if version in sources:
-            tables[sources[version]] = Tables.build(site.layout, site.velocity, enkf.model.logs)
+            last = tables[sources[version] - 1]
+            wanted = next_tables(last.logs, last.metrics, enkf.model)
+            assert wanted, "tables were renewed for no cause"
+            tables[sources[version]] = last.renewed(site.velocity, *wanted)
     return enkf, used
 
 

@@ -5,15 +5,17 @@ import mmap
 import re
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from redis.exceptions import RedisError
 
 from stopewatch.grid import Array
+from stopewatch.mine.site import Layout
 from stopewatch.record.folder import write_whole
 from stopewatch.record.packing import unpack
+from stopewatch.traveltime.tables import Tables
 from workers.broker import Broker
 
 _SHARED_SECONDS = 3600
@@ -26,6 +28,9 @@ class Recipe:
     layout: str
     logs: Array
     tables: list[str]
+    # Formats 1 and 2 had neither of these.
+    metrics: Array | None = None
+    fixed: list[str] = field(default_factory=list)
 
 
 class MissingArrays(Exception):
@@ -102,3 +107,14 @@ class ArrayCache:
             with suppress(FileNotFoundError, ValueError):
                 if not self.is_sound(path.name):
                     path.unlink()
+
+
+def load_tables(arrays: ArrayCache, name: str) -> tuple[Tables, set[str]]:
+    """The tables of a recipe, and the names of all the arrays that they rest on."""
+    recipe = arrays.load(Recipe, name)
+    names = sorted({*recipe.tables, *recipe.fixed})
+    arrays.fetch([recipe.layout, *names])
+    loaded = {each: arrays.load(Array, each) for each in names}
+    tables, fixed = ([loaded[each] for each in own] for own in (recipe.tables, recipe.fixed))
+    layout = arrays.load(Layout, recipe.layout)
+    return Tables.of(layout, tables, recipe.logs, recipe.metrics, fixed), {name, recipe.layout, *names}

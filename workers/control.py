@@ -3,7 +3,7 @@
 import numpy as np
 
 from stopewatch.events import MAX_PICKS, Event, Pick, from_microseconds
-from stopewatch.traveltime.tables import Tables, read_table
+from stopewatch.traveltime.tables import Tables
 
 _FEWEST_PICKS = 16  # enough to be located and analysed
 
@@ -14,11 +14,10 @@ def control_event(tables: Tables, time: float, picks: int) -> Event:
     source, count = layout.sensors.mean(axis=0), min(max(picks, _FEWEST_PICKS), MAX_PICKS)
     nearest = np.argsort(np.linalg.norm(layout.sensors - source, axis=1)).tolist()
     serving = [sensor for sensor in nearest if layout.sensor_ids[sensor] not in layout.retired]
+    numbers = np.array([2 * sensor + phase for sensor in serving[: (count + 1) // 2] for phase in (0, 1)])
     made = []
-    for sensor in serving[: (count + 1) // 2]:
-        for phase in (0, 1):
-            table, name = tables.slowness[2 * sensor + phase], layout.sensor_ids[sensor]
-            travel = read_table(table, layout.grid.spacing, layout.sensors[sensor], source[None])[0]
-            arrival = from_microseconds(round(1e6 * (time + travel + layout.delays.get(name, (0, 0))[phase])))
-            made.append(Pick(sensor=name, phase="S" if phase else "P", time=arrival))
+    for number, travel in zip(numbers.tolist(), tables.predict(numbers, source)[0].tolist(), strict=True):
+        name, phase = layout.sensor_ids[number // 2], number % 2
+        arrival = from_microseconds(round(1e6 * (time + travel + layout.delays.get(name, (0, 0))[phase])))
+        made.append(Pick(sensor=name, phase="S" if phase else "P", time=arrival))
     return Event(id="control", picks=made)

@@ -19,8 +19,8 @@ from stopewatch.location.observation import Observation, observe
 from stopewatch.location.octree import Options, locate_fully
 from stopewatch.mine.site import Layout
 from stopewatch.record.packing import pack
-from stopewatch.traveltime.tables import Tables, solve_table
-from workers.arrays import ArrayCache, MissingArrays, Recipe
+from stopewatch.traveltime.tables import Tables, solve_for
+from workers.arrays import ArrayCache, MissingArrays, load_tables
 from workers.broker import Broker
 from workers.control import control_event
 
@@ -93,12 +93,10 @@ class Jobs:
             raise _Sick from error
 
     def _load_tables(self, name: str) -> Tables:
-        recipe = self._arrays.load(Recipe, name)
-        self._arrays.fetch([recipe.layout, *recipe.tables])
+        tables, names = load_tables(self._arrays, name)
         if self._tidy:
-            self._arrays.prune({name, recipe.layout, *recipe.tables}, _CACHE_GRACE)
-        tables = [self._arrays.load(Array, table) for table in recipe.tables]
-        return Tables.of(self._arrays.load(Layout, recipe.layout), tables, recipe.logs)
+            self._arrays.prune(names, _CACHE_GRACE)
+        return tables
 
     def _locate(self, recipe: str, events: list[list[str]]) -> list[Observation]:
         tables, observations = self._tables(recipe), []
@@ -118,8 +116,9 @@ class Jobs:
         found = locate_fully(Event.model_validate_json(body), tables, Options(**options))
         return {"reason": found} if isinstance(found, str) else describe(found, tables.layout.grid)
 
-    def _table(self, velocity: str, spacing: float, point: list[float]) -> Array:
-        return solve_table(self._arrays.load(Array, velocity), spacing, np.array(point))
+    def _table(self, layout: str, velocity: str, number: int) -> Array:
+        self._arrays.fetch([layout, velocity])
+        return solve_for(self._arrays.load(Layout, layout), self._arrays.load(Array, velocity), number)
 
     def _correlate(self, piece: str, settings: dict[str, Any]) -> object:
         from workers.waveform_jobs import NoisePiece

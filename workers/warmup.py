@@ -5,29 +5,32 @@ from pathlib import Path
 
 import numpy as np
 
-from stopewatch.changes.evidence import Window
-from stopewatch.changes.spheres import Sphere
+from stopewatch.changes.bodies import Body
 from stopewatch.enkf.filter import Filter
-from stopewatch.events import Event
 from stopewatch.location.observation import observe
 from stopewatch.location.octree import Options, locate_fully
 from stopewatch.mine.site import load_site
-from stopewatch.simulation.picks import Simulator, write_example_site
-from stopewatch.traveltime.tables import Tables
+from stopewatch.simulation.picks import write_example_site
+from stopewatch.traveltime.tables import Tables, solve_table
+from workers.control import control_event
 
 
 def warm_up(*, with_filter: bool) -> None:
+    """The assimilator's kernels, or else a worker's."""
     with tempfile.TemporaryDirectory() as scratch:
         extra = "[ensemble]\nmembers = 10\n"
         site = load_site(
             write_example_site(Path(scratch), sensors=12, shape=(9, 9, 9), spacing=40.0, extra=extra)
         )
-    simulator, tables = Simulator(site, events_per_hour=1), Tables.build(site.layout, site.velocity)
-    observations = [observe(Event.model_validate(simulator.next().event), tables) for _ in range(4)]
+    tables = Tables.build(site.layout, site.velocity)
     if not with_filter:
-        locate_fully(Event.model_validate(simulator.next().event), tables, Options())
-    else:
-        enkf = Filter(site)
-        enkf.step(observations, [np.inf] * len(observations))
-        window = Window(enkf.state.watch.history)
-        window.gains(Sphere(np.zeros(3), 1.0, 0.1).delay(window.paths, window.travel))
+        observe(control_event(tables, 0.0, 0), tables)
+        solve_table(site.velocity[0] + np.arange(9), 40.0, np.zeros(3))
+        locate_fully(control_event(tables, 0.0, 0), tables, Options())
+        return
+    enkf = Filter(site)
+    for hours in range(2):
+        enkf.state.events = 1000 * hours  # the test for change takes none of the very first events
+        enkf.step([observe(control_event(tables, 3600.0 * hours, 0), tables)], [np.inf])
+    window = enkf.state.rock_test.history.since()
+    window.signature(Body.sphere(np.zeros(3), 1.0).time_inside(window.picks.paths, window.picks.travel))

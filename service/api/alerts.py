@@ -20,7 +20,7 @@ from service.api.paging import Cursor, Limit, Page, Serial, paged, read_cursor
 from service.api.problems import Refusal, documented
 from stopewatch.changes.sensor_faults import FaultKind
 from stopewatch.events import Name, Strict
-from stopewatch.record import alerts, notices
+from stopewatch.record import alerts, changes, notices
 from stopewatch.record.alerts import Kind, Level, State
 from stopewatch.record.folder import Database
 
@@ -43,6 +43,9 @@ class SensorFinding(BaseModel):
     z: float | None = None
     change: float | None = None
     change_std: float | None = None
+    vs_change: float | None = Field(default=None, description="Null unless S picks tell it from that of Vp.")
+    vs_over_vp: float | None = Field(default=None, description="The ratio of the two changes.")
+    observed: bool | None = Field(default=None, description="False once rays would not show it going back.")
     baseline: float | None = None
     stress_kpa: float | None = None
     offset: float | None = None
@@ -64,18 +67,21 @@ class Alert(BaseModel):
     x: float | None = None
     y: float | None = None
     z: float | None = None
-    radius: float | None = Field(
-        default=None, description="Of a sphere as large as the body above half of the peak."
-    )
+    radius: float | None = Field(default=None, description="Of a sphere as large as the body.")
+    radii: list[float] | None = Field(default=None, description="Of the body, an ellipsoid; shortest first.")
+    axes: list[list[float]] | None = Field(default=None, description="The direction of each of those radii.")
     zone: str | None = Field(default=None, description="The zone whose thresholds set the level.")
     zones: list[str] | None = Field(
         default=None, description="Every zone that it reaches and whose caution level it meets."
     )
     change: float | None = Field(
         default=None,
-        description="Mean relative change of Vp over that body; or from noise, of Vs at a sensor.",
+        description="Relative change of Vp in that body since the baseline; from noise, of Vs at a sensor.",
     )
     change_std: float | None = None
+    vs_change: float | None = Field(default=None, description="Null unless S picks tell it from that of Vp.")
+    vs_over_vp: float | None = Field(default=None, description="The ratio of the two changes.")
+    observed: bool | None = Field(default=None, description="False once rays would not show it going back.")
     onset: str | None = Field(default=None, description="Event time.")
     peak: float | None = None
     peak_time: str | None = None
@@ -119,6 +125,23 @@ class Notice(BaseModel):
 class Acknowledgement(Strict):
     by: Name = Field(description="The person's name.")
     reason: str | None = Field(default=None, max_length=2000)
+
+
+class Acceptance(Strict):
+    by: Name
+    reason: str = Field(min_length=1, max_length=2000)
+
+
+class Span(BaseModel):
+    """Weighted mean residuals against the reference, in seconds, with each event located again."""
+
+    time: str
+    through: float | None = Field(description="Of the rays through the body.")
+    through_std: float | None
+    through_picks: int
+    others: float | None = Field(description="Of the rays that miss it.")
+    others_std: float | None
+    other_picks: int
 
 
 class Shelving(Strict):
@@ -197,10 +220,21 @@ def get_history(service: Service, alert_id: AlertPath, limit: Limit = 100, curso
     return paged([notice.body | {"key": notice.seq} for notice in found], limit)
 
 
+@router.get(
+    "/{id}/evidence", dependencies=[needs("read")], response_model=Page[Span], responses=documented(404)
+)
+def get_evidence(service: Service, alert_id: AlertPath) -> Any:
+    """For a velocity change: the rays through its body and the others, before and after the onset."""
+    row = _existing(db := service.folder.db, alert_id)
+    if row["kind"] != "velocity_change":
+        raise Refusal(404, "only a velocity change has evidence of this kind", "id")
+    return {"items": changes.timeline(db, int(row["subject"]))}
+
+
 async def _operate(
     service: Context,
     alert_id: str,
-    said: Acknowledgement | Shelving,
+    said: Acknowledgement | Acceptance | Shelving,
     token: str | None,
     move: Callable[..., None],
 ) -> Any:
@@ -227,6 +261,13 @@ async def acknowledge(request: Request, service: Service, alert_id: AlertPath, t
     """Say that a person has seen it. It closes once its condition has ended too."""
     said = await bodies.small_body(request, service, Acknowledgement)
     return await _operate(service, alert_id, said, token, alerts.acknowledge)
+
+
+@router.post("/{id}/accept", **_operation(Acceptance))
+async def accept(request: Request, service: Service, alert_id: AlertPath, token: Operator) -> Any:
+    """Take a velocity change as the new normal. It closes, and later changes are measured from it."""
+    said = await bodies.small_body(request, service, Acceptance)
+    return await _operate(service, alert_id, said, token, changes.accept)
 
 
 @router.post("/{id}/shelve", **_operation(Shelving))

@@ -47,6 +47,9 @@ class Entry(BaseModel):
     y: float | None
     z: float | None
     magnitude: float | None
+    repeats: str | None = Field(
+        description="The id under which this same event is counted, if it is another."
+    )
     picks_used: int | None
     rms: float | None
 

@@ -20,6 +20,7 @@ from service.api.problems import Refusal, documented
 from service.outputs.files import every_event
 from stopewatch.events import Event, Method, Time
 from stopewatch.exports.tables import csv_lines
+from stopewatch.location.doubts import Flag
 from stopewatch.location.observation import Disposition
 from stopewatch.record import events, swarms
 from stopewatch.record.retention import free_megabytes
@@ -48,6 +49,7 @@ class Location(BaseModel):
     z: float
     time: str = Field(description="Origin time.")
     covariance: list[list[float]] = Field(description="3 by 3, square metres. Zero for a surveyed blast.")
+    flags: list[Flag] = Field(description="Why it is doubtful. Empty for a sound location.")
 
 
 class EventSummary(BaseModel):
@@ -61,6 +63,9 @@ class EventSummary(BaseModel):
     kind: Literal["event", "blast"]
     method: Method = Field(description="`picks` for what was sent; the others come from waveforms.")
     superseded_by: str | None = Field(description="The id under which the same event was sent later.")
+    twin: str | None = Field(description="Another id that was sent with the picks of this same event.")
+    repeat: bool = Field(description="Rates and the model count this event under its other id.")
+    relocation: Location | None = Field(description="Its place in a later model, once there is one.")
     magnitude: float | None
     energy: float | None
     picks_given: int

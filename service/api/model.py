@@ -15,7 +15,7 @@ from service.api.events import seconds
 from service.api.paging import Page, is_unchanged
 from service.api.problems import Refusal, documented
 from stopewatch.events import Time, format_time
-from stopewatch.exports.tables import is_observed
+from stopewatch.exports.tables import CHANGES, is_known, is_observed
 from stopewatch.grid import Array
 from stopewatch.model import FieldName
 from stopewatch.record import models
@@ -39,7 +39,7 @@ class Plane(Snapshot):
     rows: list[float] = Field(description="Mine coordinates.")
     columns: list[float]
     values: list[list[float | None]] = Field(
-        description="By row, then column. `change` is null where not observed."
+        description="By row, then column. A change is null where not observed."
     )
     observed: list[list[bool]]
 
@@ -167,7 +167,8 @@ def get_plane(
             whole.take(index, along) for whole in (when.values(field, found), when.observed(found))
         )
     shown: Any = values.astype(float).round(2 if field.startswith("v") else 5).astype(object)
-    if field == "change":
+    if field in CHANGES:
+        observed = is_known(field, values, observed)
         shown[~observed] = None
     row_axis, column_axis = (name for name in "xyz" if name != axis)
     plane = snapshot(found[0]) | {"field": field, "axis": axis, "position": levels[index]}

@@ -14,6 +14,7 @@ from service.api.paging import Cursor, Limit, Page, paged, read_cursor
 from service.api.problems import Refusal, documented
 from service.outputs.stored_mine import SensorState
 from stopewatch.events import Time, format_time
+from stopewatch.findings import Anisotropy
 from stopewatch.record import alerts as lifecycle
 from stopewatch.record import events, heartbeat, models
 from stopewatch.record.alerts import Level
@@ -45,6 +46,26 @@ class LearntScales(BaseModel):
     prior: float
 
 
+class ChangeTest(BaseModel):
+    state: Literal["learning", "cautious", "calibrated", "stated", "off"] = Field(
+        description="While `learning` nothing is tested. While `cautious` the past is too short to "
+        "calibrate on, and the thresholds are raised. With `stated` they are the site's `filter.threshold`."
+    )
+    events: int = Field(description="That the reference holds.")
+    false_per_year: float | None = Field(description="The rate that the thresholds are set for.")
+    amounts: list[float] = Field(description="The sizes of change that are looked for.")
+    thresholds: list[float] = Field(description="The log-likelihood ratio that each of them needs.")
+
+
+class ErrorCurve(BaseModel):
+    """The learnt error of picks that state none, at a usual sensor."""
+
+    phase: Literal["P", "S"]
+    magnitude: float | None
+    distances: list[float]
+    sigmas: list[float] = Field(description="Seconds.")
+
+
 class Status(BaseModel):
     model_version: int
     events: Counts
@@ -58,6 +79,10 @@ class Status(BaseModel):
     workers: int
     scales: LearntScales | None = None
     observed_share: float | None = Field(default=None, description="Of the grid.")
+    test: ChangeTest | None = None
+    anisotropy: list[Anisotropy] | None = None
+    pick_errors: list[ErrorCurve] | None = None
+    firing_sigma: float | None = Field(default=None, description="The learnt error of firing times, seconds.")
 
 
 class SiteFacts(BaseModel):
@@ -77,6 +102,7 @@ class Sensor(BaseModel):
     state: SensorState
     last_pick: str | None
     residual: float | None = Field(default=None, description="Median over recent events, seconds.")
+    error_factor: float | None = Field(default=None, description="Its picks' error, over a usual sensor's.")
     p_term: float | None = Field(default=None, description="Steady delay, seconds.")
     s_term: float | None = None
     p_term_std: float | None = None
@@ -85,7 +111,9 @@ class Sensor(BaseModel):
 
 class ZoneReading(BaseModel):
     time: str
-    change: float = Field(description="Mean relative change of Vp over the zone.")
+    change: float = Field(
+        description="That of the strongest body in the zone; with none, the zone's recent mean."
+    )
     change_std: float
     detectable: float = Field(description="Median over the zone.")
     events_per_hour: int
@@ -215,7 +243,7 @@ def get_zone_series(
     limit: Limit = 1000,
     cursor: Cursor = None,
 ) -> Any:
-    """A zone's mean change, at most every ten minutes of event time, oldest first."""
+    """A zone's change, at most every ten minutes of event time, oldest first."""
     if name not in [zone.name for zone in service.site.zones]:
         raise Refusal(404, "no zone has this name", "name")
     after = read_cursor(cursor, _KEY)

@@ -48,6 +48,9 @@ def add(commands: Any) -> None:
     advice = "octree gives the full probability, and can also write .hyp (default %(default)s)"
     locate.add_argument("--method", choices=["quick", "octree"], default="quick", help=advice)
 
+    summary = "Place the stored events again, in the rock as it is now known to have been."
+    command(commands, "relocate", "relocate.relocate", summary, site, data, out)
+
     send = command(commands, "send", "send.send", "Send picks or waveforms to a running service.", pick_files)
     send.add_argument("--waveforms", action="store_true", help="the files hold waveforms, not picks")
     send.add_argument(

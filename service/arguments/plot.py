@@ -11,7 +11,7 @@ def add_plot(commands: Any) -> None:
     plot.add_argument("--out", type=Path, required=True, metavar="FILE", help="ending in .png or .pdf")
     plot.add_argument(
         "--field",
-        choices=["change", "vp", "vs", "change_std", "detectable"],
+        choices=["change", "change_since_baseline", "vp", "vs", "change_std", "detectable"],
         default="change",
         help="default %(default)s",
     )

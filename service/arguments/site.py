@@ -71,6 +71,11 @@ def _from(parser: Parser) -> None:
 
 
 def add_amend(commands: Any) -> None:
+    accept = command(commands, "accept", "amend.accept", "Take a velocity change as the new normal.", _url)
+    accept.add_argument("id", metavar="ALERT", help="the alert's id")
+    accept.add_argument("--by", required=True, metavar="NAME", help="of the engineer who decides it")
+    accept.add_argument("--reason", required=True)
+
     amend = commands.add_parser("amend", help="Tell a running service that the mine has changed.")
     actions = amend.add_subparsers(required=True, metavar="ACTION")
     command(actions, "add-sensor", "amend.add_sensor", "Add a sensor.", _place, _url)

@@ -88,3 +88,10 @@ def list_amendments(args: Namespace) -> int:
 def withdraw(args: Namespace) -> int:
     _client(args).request("DELETE", f"/v1/amendments/{quote(args.id)}")
     return 0
+
+
+def accept(args: Namespace) -> int:
+    body = {"by": args.by, "reason": args.reason}
+    alert = _client(args).request("POST", f"/v1/alerts/{quote(args.id, safe='')}/accept", json=body).json()
+    print(f"Accepted as the new normal: {printable(alert['message'])}")
+    return 0

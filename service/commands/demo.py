@@ -20,7 +20,8 @@ from stopewatch.errors import StopewatchError
 from stopewatch.mine.site import load_site
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation.picks import DIRTY, Change, Simulator, write_example_site
+from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.workings import write_example_workings
 
 _BEFORE, _MOST_AFTER, _AT_ONCE = 450, 300, 6

@@ -13,14 +13,13 @@ from stopewatch.events import Event, format_time, kind_of
 from stopewatch.exports.tables import csv_lines
 from stopewatch.grid import Grid
 from stopewatch.location.density_report import describe, hyp_block
-from stopewatch.location.observation import Hypocentre, Observation, observe
+from stopewatch.location.observation import OUTSIDE_GRID, Hypocentre, Observation, observe
 from stopewatch.location.octree import Density, Options, locate_fully
 from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
 from stopewatch.mine.site import load_site
 from stopewatch.readers.rules import Rules
 from stopewatch.record.folder import write_whole
 from stopewatch.results import rms, to_location
-from stopewatch.traveltime.rays import predict
 from stopewatch.traveltime.tables import Tables
 
 _FULL_COLUMNS = (
@@ -84,7 +83,11 @@ def _full_row(event: Event, found: Density | str, grid: Grid) -> dict[str, Any]:
     if isinstance(found, str):
         return catalogue_row(event, Observation(event.id, [], found), grid)
     reason = "the picks do not fit one source" if "poor_fit" in found.flags else None
-    source, facts = Hypocentre(found.best, found.time, found.covariance), describe(found, grid)
+    reason = OUTSIDE_GRID if found.outside else reason
+    source, facts = (
+        Hypocentre(found.best, found.time, found.best_covariance, found.flags),
+        describe(found, grid),
+    )
     lengths = [round(length, 3) for shape in facts["ellipsoids"] for length in shape["half_lengths"]]
     cells = [*facts["expectation"], *lengths, round(found.volume, 3), " ".join(found.flags)]
     used = np.abs(found.residual) <= OUTLIER * found.sigma
@@ -95,11 +98,10 @@ def _full_row(event: Event, found: Density | str, grid: Grid) -> dict[str, Any]:
 
 def _fit(observation: Observation, tables: Tables) -> dict[str, Any]:
     """The count and the residual of the picks that are not outliers."""
-    rays, source, layout = observation.rays, observation.hypocentre, tables.layout
+    rays, source = observation.rays, observation.hypocentre
     if rays is None or source is None:
         return {}
-    which = 2 * rays.sensor + rays.phase
-    travel = predict(tables.slowness, layout.grid.spacing, layout.sensors, which, source.position)[0]
+    travel = tables.predict(rays.table, source.position)[0]
     misfit = np.abs(rays.observed - travel) / rays.sigma
     used = misfit <= OUTLIER * max(1.0, MAD_TO_SIGMA * float(np.median(misfit)))
     return {"picks_used": int(used.sum()), "rms": round(rms((rays.observed - travel)[used]), 7)}

@@ -14,6 +14,7 @@ import numpy as np
 from service.console.named_files import events_in_all, expanded, files_in, spelling_in
 from service.console.preview import preview
 from service.logs import printable
+from stopewatch.anisotropy import to_thomsen
 from stopewatch.errors import SiteError, StopewatchError
 from stopewatch.geostatistics.prior import FEWEST, Geology, study
 from stopewatch.mine.sensors import read_sensors
@@ -33,6 +34,8 @@ _OPTIONS = (
     (r"grid\.spacing or ensemble\.spacing, or make the grid smaller", "--spacing"),
 )
 _SAME_PLACE = 1e-5  # of the array's size
+
+_CLEAR = 3.0  # standard deviations at which an anisotropy is worth stating
 
 
 def init(args: Namespace) -> int:
@@ -186,11 +189,18 @@ def calibrate(args: Namespace) -> int:
         speed = float(np.median(field))
         fitted = factor and f"{speed * factor[0]:.0f} ± {speed * factor[1]:.0f} m/s, from {speed:.0f}"
         _say(f"{name}: {fitted or 'not fixed by these picks, and left as it is'}.")
+    for name, fabric, factor in zip("PS", found.fabrics, found.factors, strict=True):
+        if factor:
+            _say(f"Anisotropy of {name}: {100 * fabric.strength:.1f} ± {100 * fabric.strength_std:.1f} %.")
     _say("", "For the site file:", "", "[velocity]")
     if stated.vp and stated.vs and "scale" not in stated.model_fields_set:
         _say(f"vp = {stated.vp * factors[0]:.1f}", f"vs = {stated.vs * factors[1]:.1f}")
     else:
         _say(f"scale = {np.multiply(stated.scale, factors).round(4).tolist()}")
+    if site.settings.anisotropy or any(each.strength > _CLEAR * each.strength_std for each in found.fabrics):
+        axis, epsilon, gamma = to_thomsen(found.anisotropy)
+        axis = (axis * [1, 1, 1 if site.layout.grid.z == "up" else -1]).round(3).tolist()
+        _say("", "[anisotropy]", f"axis = {axis}", f"epsilon = {epsilon:.4f}", f"gamma = {gamma:.4f}")
     if args.out:
         write_terms(args.out, found.terms)
         relative = Path(os.path.relpath(args.out.resolve(), args.site.parent.resolve())).as_posix()

@@ -8,11 +8,12 @@ from itertools import islice
 
 import numpy as np
 
-from stopewatch.alerts.rock import velocity_change
+from stopewatch.changes.scan import PROMISED_RADIUS
 from stopewatch.errors import StopewatchError
 from stopewatch.mine.site import Site, load_site
 from stopewatch.monitor import Monitor
-from stopewatch.simulation.picks import DIRTY, Change, Dirt, Simulated, Simulator
+from stopewatch.simulation.picks import DIRTY, Dirt, Simulated, Simulator
+from stopewatch.simulation.rock import Change
 
 
 def simulate(args: Namespace) -> int:
@@ -27,7 +28,14 @@ def simulate(args: Namespace) -> int:
         raise StopewatchError("--after must be less than --events")
     start = datetime.now(UTC).replace(microsecond=0) - timedelta(hours=args.events / args.rate)
     simulator = Simulator(
-        site, args.seed, args.rate, start, dirt=DIRTY if args.dirty else Dirt(), prefix=f"sim{args.seed}-"
+        site,
+        args.seed,
+        args.rate,
+        start,
+        dirt=DIRTY if args.dirty else Dirt(),
+        prefix=f"sim{args.seed}-",
+        working=args.working,
+        foliation=args.anisotropy,
     )
 
     def stream() -> Iterator[Simulated]:
@@ -54,11 +62,9 @@ def _try_out(site: Site, stream: Iterator[Simulated], after: int | None) -> None
                     np.linalg.norm([result.location.x, result.location.y, result.location.z] - truth.source)
                 )
         count += len(batch)
-        for track in monitor._filter.state.tracker.tracks:
-            if track.number not in alerts and (
-                found := velocity_change(track, monitor._filter.model, site, None)
-            ):
-                alerts.add(track.number)
+        for found in monitor.changes():
+            if found.number not in alerts:
+                alerts.add(found.number)
                 since = f", {count - after} after the change" if after is not None and count > after else ""
                 print(f"Alert at event {count}{since}: {found.message}", flush=True)
     if not alerts:
@@ -68,5 +74,6 @@ def _try_out(site: Site, stream: Iterator[Simulated], after: int | None) -> None
     detectable = monitor.field("detectable")
     shares = ", ".join(f"{level:.0%} in {np.mean(detectable <= level):.0%}" for level in (0.02, 0.05, 0.1))
     print(
-        f"In a {0.42 * site.range:.0f} m sphere, recent rays would reveal a change of {shares} of the grid."
+        f"In a {PROMISED_RADIUS * site.range:.0f} m sphere, "
+        f"recent rays would reveal a change of {shares} of the grid."
     )

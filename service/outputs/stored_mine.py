@@ -6,9 +6,10 @@ from typing import Literal
 
 from stopewatch.alerts import shared_cause
 from stopewatch.alerts.system import BLINDING
+from stopewatch.events import format_time
 from stopewatch.mine.site import Site
 from stopewatch.record import alerts as lifecycle
-from stopewatch.record import amendments, events, heartbeat, sensors
+from stopewatch.record import amendments, events, heartbeat, models, sensors
 from stopewatch.record.folder import Database, DataFolder, get_fact
 
 SensorState = Literal["sound", "barred", "silent", "unheard", "retired"]
@@ -50,6 +51,11 @@ class StoredMine:
         last = events.last_received(db)
         if last is None or time.time() - last > 60 * self.site.settings.alerts.no_events_minutes:
             alerts.setdefault("no_events", "No event has come " + ("lately." if last else "yet."))
+        published, lag = models.find(db), 60 * self.site.settings.alerts.model_lag_minutes
+        if "no_events" not in alerts and published and published.time and time.time() - published.time > lag:
+            alerts["old_model"] = (
+                f"The model shows the rock as it was at {format_time(published.time)[:16]} UTC."
+            )
         return list(alerts.values())
 
     def sensor_states(self, db: Database) -> dict[str, SensorState]:

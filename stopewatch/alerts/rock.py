@@ -1,72 +1,126 @@
 """Findings about the rock and the sensors, from the filter's state and the mine's thresholds."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from stopewatch.changes.tracks import Track
-from stopewatch.changes.verdict import Fault
+from stopewatch.arrays import Floats
+from stopewatch.changes.bodies import Body
+from stopewatch.changes.sensors import Fault
+from stopewatch.changes.tracks import CLEAR, Track
 from stopewatch.events import format_time
 from stopewatch.mine.site import Site
+from stopewatch.mine.zones import Zone
 from stopewatch.model import Model
 from stopewatch.record.alerts import Finding, Level
 from stopewatch.results import Location
 from stopewatch.settings.site_file import Thresholds
 
-_RATE_DEADBAND = 0.8
+_CLEAR_OF_CAUTION = 2.0  # standard deviations: an alarm is then a caution at the least, 39 times in 40
+_RATE_DEADBAND = 0.8  # of an event rate's level, down to which its alert holds
+_SURFACE = np.array([d for d in product((-1.0, -0.5, 0.0, 0.5, 1.0), repeat=3) if np.abs(d).max() == 1])
+_SURFACE /= np.linalg.norm(_SURFACE, axis=1, keepdims=True)
 _RANK = {None: 0, "caution": 1, "alarm": 2}
 
 
-def level_of(change: float, thresholds: Thresholds, standing: Level | None) -> Level | None:
-    """A level that stands holds until the change is a deadband below it."""
-    levels = thresholds.rise if change > 0 else thresholds.fall
-    if abs(change) >= levels.alarm - thresholds.deadband * (standing == "alarm"):
+def level_of(change: float, std: float, thresholds: Thresholds, standing: Level | None) -> Level | None:
+    """The alarm is decided here.
+
+    To be raised, a change must be clear of its own spread, and an alarm clear of the caution level too. A
+    level that stands holds, whatever the spread, until the change is a deadband below it.
+    """
+    levels, size = thresholds.rise if change > 0 else thresholds.fall, abs(change)
+    if not standing and size < CLEAR * std:
+        return None
+    if standing == "alarm" and size >= levels.alarm - thresholds.deadband:
         return "alarm"
-    return "caution" if abs(change) >= levels.caution - thresholds.deadband * bool(standing) else None
+    if size >= levels.alarm and size - _CLEAR_OF_CAUTION * std >= levels.caution:
+        return "alarm"
+    return "caution" if size >= levels.caution - thresholds.deadband * bool(standing) else None
 
 
-def _rules_at(site: Site, place: np.ndarray, radius: float) -> list[tuple[str | None, Thresholds]]:
-    """The zones that a body reaches, nearest first, and the site's defaults if its centre is in none."""
-    zones = sorted(
-        (zone for zone in site.zones if zone.distance(place) <= radius), key=lambda z: z.distance(place)
+def reaches(body: Body, zone: Zone) -> bool:
+    """Whether the zone holds the body's centre or a point of its surface, or lies within it."""
+    radii, directions = body.axes()
+    points = body.centre + np.vstack([np.zeros(3), (_SURFACE * radii) @ directions.T])
+    nearest = np.clip(body.centre, zone.low, zone.high)
+    return bool(
+        zone.distance(points).min() == 0
+        or (zone.distance(nearest) <= 0 and body.scaled_distance(nearest) <= 1)
     )
+
+
+def _rules_at(site: Site, place: Floats, body: Body | None = None) -> list[tuple[str | None, Thresholds]]:
+    """The zones that a body reaches, nearest first, and the site's defaults if its centre is in none."""
+    zones = [zone for zone in site.zones if zone.distance(place) == 0 or (body and reaches(body, zone))]
+    zones.sort(key=lambda zone: zone.distance(place))
     rules: list[tuple[str | None, Thresholds]] = [(zone.name, zone.thresholds) for zone in zones]
     return rules if zones and zones[0].distance(place) == 0 else [*rules, (None, site.settings.alerts)]
 
 
+def size_of(track: Track) -> tuple[float, float]:
+    """The change that thresholds apply to, and its spread: Vp's, or Vs's if that is known to be larger."""
+    size = max(0.0, *(track.sign * change for change in track.changes()))
+    return track.sign * size, track.amount_std * (1 + abs(track.body.shear) * track.resolves_shear)
+
+
 def velocity_change(track: Track, model: Model, site: Site, standing: Level | None) -> Finding | None:
-    rules = _rules_at(site, track.centre, track.radius)
-    zone, thresholds = max(rules, key=lambda rule: _RANK[level_of(track.change, rule[1], standing)])
-    if (level := level_of(track.change, thresholds, standing)) is None:
+    if track.overshadowed and not standing:
         return None
-    x, y, z = site.layout.grid.to_mine(track.centre).round(1).tolist()
+    body, grid, (size, std) = track.body, site.layout.grid, size_of(track)
+    rules = _rules_at(site, body.centre, body)
+    levels = [level_of(size, std, limits, standing) for _, limits in rules]
+    level = max(levels, key=_RANK.__getitem__)
+    if level is None:
+        return None
+    zone, thresholds = rules[levels.index(level)]
+    x, y, z = grid.to_mine(body.centre).round(1).tolist()
+    (vp, vs), (radii, directions) = track.changes(), body.axes()
+    vp_std = track.amount_std * (1 - body.shear * track.resolves_shear)
     message = (
-        f"P-wave velocity has {'risen' if track.change > 0 else 'fallen'} by {abs(track.change) * 100:.1f} "
-        f"± {track.std * 100:.1f} % within {track.radius:.0f} m of ({x:.0f}, {y:.0f}, {z:.0f})"
+        f"P-wave velocity has {'risen' if track.sign > 0 else 'fallen'} by "
+        f"{_percent(vp, vp)} ± {_percent(vp_std, vp)} % "
+        + (f"(S-wave by {_percent(vs, vp)} %) " if track.resolves_shear else "")
+        + f"within {body.radius:.{0 if body.radius >= 5 else 2}f} m of ({x:.0f}, {y:.0f}, {z:.0f})"
+        + (f", in {zone}." if zone else ".")
+        + ("" if track.observed else " It is no longer observed.")
     )
-    body = model.lattice.near(track.centre, max(track.radius, model.lattice.spacing))
+    inside = model.lattice.near(body.centre, max(body.radius, model.lattice.spacing))
     details = {
-        **{"x": x, "y": y, "z": z, "radius": round(track.radius, 1), "zone": zone},
-        **{"change": round(track.change, 5), "change_std": round(track.std, 5)},
-        **{
-            "onset": format_time(track.onset),
-            "peak": round(track.peak, 5),
-            "peak_time": format_time(track.peak_time),
-        },
-        "detectable": round(float(np.median(model.detectable[body])), 4),
-        "zones": [name for name, limits in rules if name and level_of(track.change, limits, standing)],
+        "x": x,
+        "y": y,
+        "z": z,
+        "radius": round(body.radius, 2),
+        "radii": radii.round(2).tolist(),
+        "axes": (grid.to_mine(directions.T) - grid.to_mine(np.zeros(3))).round(3).tolist(),
+        "zone": zone,
+        "change": round(vp, 5),
+        "change_std": round(vp_std, 5),
+        "vs_change": round(vs, 5) if track.resolves_shear else None,
+        "vs_over_vp": round(vs / vp, 2) if track.resolves_shear and abs(vp) > CLEAR * vp_std else None,
+        "observed": track.observed,
+        "onset": format_time(track.onset_seconds),
+        "peak": round(track.changes(track.peak_amount)[0], 5),
+        "peak_time": format_time(track.peak_seconds),
+        "detectable": round(float(np.median(model.detectable[inside])), 4),
+        "zones": [name for (name, _), own in zip(rules, levels, strict=True) if name and own],
         "events": track.events,
         "sensors": [site.layout.sensor_ids[sensor] for sensor in track.sensors],
         "action": thresholds.action(level),
     }
-    message += f", in {zone}." if zone else "."
-    return Finding("velocity_change", str(track.number), level, message, details, track.change)
+    return Finding("velocity_change", str(track.number), level, message, details, size)
+
+
+def _percent(value: float, change: float) -> str:
+    """With a second decimal for a change of under one percent."""
+    return f"{abs(value) * 100:.{1 if abs(change) >= 0.01 else 2}f}"
 
 
 def sensor_fault(fault: Fault, site: Site) -> Finding:
     layout, found = site.layout, fault.diagnosis
     name, size = layout.sensor_ids[fault.sensor], found.scatter
-    details: dict[str, Any] = {"sensor": name, "fault": found.kind, "onset": format_time(fault.onset)}
+    details: dict[str, Any] = {"sensor": name, "fault": found.kind, "onset": format_time(fault.onset_seconds)}
     details["scatter"] = round(found.scatter, 6)
     if found.offset is not None:
         size = details["offset"] = round(found.offset, 6)
@@ -97,7 +151,7 @@ def large_event(
     """An event with no location could be in any zone, so it is held to them all."""
     rules = [(None, site.settings.alerts), *((None, zone.thresholds) for zone in site.zones)]
     place = location and {"x": location.x, "y": location.y, "z": location.z}
-    for zone, limits in _rules_at(site, site.layout.grid.to_local([*place.values()]), 0) if place else rules:
+    for zone, limits in _rules_at(site, site.layout.grid.to_local([*place.values()])) if place else rules:
         sizes = []
         if magnitude is not None and limits.magnitude is not None and magnitude >= limits.magnitude:
             sizes.append(f"magnitude {magnitude:g}")

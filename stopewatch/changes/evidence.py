@@ -1,64 +1,83 @@
-"""Recent innovations, kept so that rival explanations can be weighed on the same picks."""
+"""The filter's recent residuals, on which sensors are judged.
+
+A wrong survey is wrong from the first event, so only a model of the rock can show it. That is why sensors are
+judged against the filter, and the rock against the reference.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from stopewatch.arrays import Floats, Indices
 from stopewatch.changes import kernels
-from stopewatch.grid import Array
 
-IGNORED = 1e6  # a sigma, in seconds, that leaves a pick no weight
+_TURNS = 5
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Evidence:
     """One event. Vectors have a row for each ray; see `Screened` for their meaning."""
 
-    id: str
-    time: float
-    sensor: Array
-    phase: Array
-    travel: Array
-    paths: Array
-    jacobian: Array  # four columns, the known ones zero
-    residual: Array
-    sigma: Array
-    lone: Array
-    lone_sigma: Array
+    seconds: float  # since 1970
+    sensor: Indices
+    phase: Indices
+    travel: Floats
+    paths: Floats
+    jacobian: Floats  # four columns, the known ones zero
+    residual: Floats
+    sigma: Floats
+    left_out_residual: Floats
+    left_out_sigma: Floats
+
+    @property
+    def scores(self) -> Floats:
+        return self.left_out_residual / self.left_out_sigma
 
 
-class Window:
-    """A run of events, stacked."""
+class Run:
+    """Successive events, stacked."""
 
     def __init__(self, events: list[Evidence]) -> None:
-        def stacked(name: str) -> Array:
+        def stacked(name: str) -> Floats:
             return np.concatenate([getattr(event, name) for event in events])
 
         self.events = events
         sizes = [len(event.sensor) for event in events]
-        self.starts = np.concatenate([[0], np.cumsum(sizes)])
-        self.time = np.repeat([event.time for event in events], sizes)
-        self.sensor, self.phase, self.travel = stacked("sensor"), stacked("phase"), stacked("travel")
-        self.paths, self.lone, self.lone_sigma = stacked("paths"), stacked("lone"), stacked("lone_sigma")
-        self._picks = (self.starts, stacked("residual"), stacked("sigma"), stacked("jacobian"))
-        self._unexplained = kernels.costs(*self._picks, np.zeros(len(self.sensor)), np.empty(0))
+        self._starts = np.concatenate([[0], np.cumsum(sizes)])
+        self.seconds = np.repeat([event.seconds for event in events], sizes)
+        self.sensor = np.concatenate([event.sensor for event in events])
+        self.phase = np.concatenate([event.phase for event in events])
+        self.travel, self.paths = stacked("travel"), stacked("paths")
+        self.left_out_residual, self.left_out_sigma = stacked("left_out_residual"), stacked("left_out_sigma")
+        self._residual, self._sigma, self._jacobian = (
+            stacked("residual"),
+            stacked("sigma"),
+            stacked("jacobian"),
+        )
 
-    def gains(self, delay: Array) -> Array:
-        """Each pick's gain in log-likelihood if its time is explained as late by `delay`."""
-        return self._unexplained - kernels.costs(*self._picks, delay, self._unexplained)
+    def gain(self, delays: Floats) -> float:
+        """In log-likelihood, if the picks are explained as late by `delays` and the events located again."""
+        return self._refitted(self._residual)[0] - self._refitted(self._residual - delays)[0]
 
-    def by_event(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts[:-1])
+    def amounts(self, delays: Floats, stds: Floats) -> Floats:
+        """How much of each column of `delays` the residuals hold, under priors of zero with these spreads."""
+        amounts = np.zeros(len(stds))
+        for _ in range(_TURNS):
+            _, left, basis, weights = self._refitted(self._residual - delays @ amounts)
+            along = np.add.reduceat(
+                basis[:, :, None] * (weights[:, None] * delays)[:, None], self._starts[:-1]
+            )
+            information = delays.T @ (weights[:, None] * delays) - np.einsum("eua,eub->ab", along, along)
+            amounts += np.linalg.solve(
+                information + np.diag(stds**-2.0), delays.T @ (weights * left) - amounts / stds**2
+            )
+        return amounts
 
-    def onset(self, delay: Array) -> int:
-        """The event from which on `delay` explains the most."""
-        since = np.cumsum(self.by_event(self.gains(delay))[::-1])
-        return len(since) - 1 - int(np.argmax(since))
-
-    def strongest(self, values: Array, least: float) -> tuple[list[str], list[int]]:
-        """The events (at most 50) with a positive sum of `values`, and the sensors with one above `least`."""
-        events, sensors = self.by_event(values), np.bincount(self.sensor, values)
+    def _refitted(self, residual: Floats) -> tuple[float, Floats, Floats, Floats]:
+        left, basis, weights = residual.copy(), self._jacobian.copy(), np.empty(len(residual))
         return (
-            [self.events[n].id for n in np.argsort(-events)[:50] if events[n] > 0],
-            [int(n) for n in np.argsort(-sensors) if sensors[n] > least],
+            float(kernels.relocate(self._starts, self._sigma, left, basis, weights).sum()),
+            left,
+            basis,
+            weights,
         )

@@ -1,127 +1,346 @@
-"""Kernels of the tests: the time that rays spend in spheres, and likelihoods of explanations."""
+"""Kernels of the test for change. They take only arrays and numbers; the modules that call them explain."""
 
 import numpy as np
 from numba import njit
 
-from stopewatch.grid import Array
-from stopewatch.location.robust import weighted_fit
+from stopewatch.arrays import Floats, Indices
 
-_TAIL = 6.0  # degrees of freedom of the Student's t that explanations are compared under
-
-
-@njit(inline="always")
-def _inside(path: Array, piece: int, x: float, y: float, z: float, radius: float) -> float:
-    """The share of one piece of a path that lies in a sphere."""
-    ax, ay, az = path[piece, 0] - x, path[piece, 1] - y, path[piece, 2] - z
-    dx, dy = path[piece + 1, 0] - path[piece, 0], path[piece + 1, 1] - path[piece, 1]
-    dz = path[piece + 1, 2] - path[piece, 2]
-    length2, along = dx * dx + dy * dy + dz * dz + 1e-12, ax * dx + ay * dy + az * dz
-    square = along * along - length2 * (ax * ax + ay * ay + az * az - radius * radius)
-    if square <= 0:
-        return 0.0
-    half = np.sqrt(square)
-    return max(min((half - along) / length2, 1.0) - max((-half - along) / length2, 0.0), 0.0)
+HUBER = (
+    1.5  # standard errors beyond which a residual counts by its sign alone; it costs 4 % on Gaussian errors
+)
+_REWEIGHTINGS = 25
+_SETTLED = 0.02  # standard errors; a location that moves its residuals by less has converged
+# A sum whose onset has little past behind it drains as if it had this much, and so is free to start again.
+_LEAST_SHOWN = 0.5
+_LOST = 1e-8  # what is left of a column's square, below which the other columns already span it
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def time_inside(paths: Array, travel: Array, centre: Array, radius: float) -> Array:
-    pieces = paths.shape[1] - 1
-    seconds = np.zeros(len(paths))
+def time_inside(paths: Floats, travel: Floats, centre: Floats, squeeze: Floats) -> Floats:
+    """Each ray's seconds in the ellipsoid that the matrix `squeeze` maps to the unit sphere."""
+    pieces, seconds = paths.shape[1] - 1, np.zeros(len(paths))
     for ray in range(len(paths)):
-        for piece in range(pieces):
-            seconds[ray] += _inside(paths[ray], piece, centre[0], centre[1], centre[2], radius)
-    return seconds * travel / pieces
+        ax = ay = az = share = 0.0
+        for corner in range(pieces + 1):
+            x, y = paths[ray, corner, 0] - centre[0], paths[ray, corner, 1] - centre[1]
+            z = paths[ray, corner, 2] - centre[2]
+            bx = squeeze[0, 0] * x + squeeze[0, 1] * y + squeeze[0, 2] * z
+            by = squeeze[1, 0] * x + squeeze[1, 1] * y + squeeze[1, 2] * z
+            bz = squeeze[2, 0] * x + squeeze[2, 1] * y + squeeze[2, 2] * z
+            if corner:
+                dx, dy, dz = bx - ax, by - ay, bz - az
+                length2, along = dx * dx + dy * dy + dz * dz + 1e-18, ax * dx + ay * dy + az * dz
+                square = along * along - length2 * (ax * ax + ay * ay + az * az - 1)
+                if square > 0:
+                    half = np.sqrt(square)
+                    share += max(
+                        min((half - along) / length2, 1.0) - max((-half - along) / length2, 0.0), 0.0
+                    )
+            ax, ay, az = bx, by, bz
+        seconds[ray] = share * travel[ray] / pieces
+    return seconds
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def scan(paths: Array, travel: Array, shape: tuple, spacing: float, radius: float, tests: tuple) -> tuple:
-    """Test one event against a sphere at every node that its rays reach.
+def straight_excess(
+    slowness: Floats, spacing: float, metrics: Floats, sources: Floats, sensors: Floats, phase: Indices
+) -> Floats:
+    """For (picks, sources, 3): the metres that `slowness` adds to the straight line to each sensor."""
+    excess, (_, nx, ny, nz) = np.zeros(sources.shape[:2]), slowness.shape
+    for pick in range(len(sources)):
+        field, metric, samples = slowness[phase[pick]], metrics[phase[pick]], 0
+        for n in range(sources.shape[1]):
+            dx, dy = sources[pick, n, 0] - sensors[pick, 0], sources[pick, n, 1] - sensors[pick, 1]
+            dz = sources[pick, n, 2] - sensors[pick, 2]
+            length, total = np.sqrt(dx * dx + dy * dy + dz * dz), 0.0
+            samples = samples or int(length / spacing) + 3  # the same for all, so that their errors cancel
+            for sample in range(samples):
+                share = (sample + 0.5) / samples
+                x = min(max((sensors[pick, 0] + share * dx) / spacing, 0.0), nx - 1.0001)
+                y = min(max((sensors[pick, 1] + share * dy) / spacing, 0.0), ny - 1.0001)
+                z = min(max((sensors[pick, 2] + share * dz) / spacing, 0.0), nz - 1.0001)
+                i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
+                u, v, w, one = x - i, y - j, z - k, np.uint32(1)
+                low = (1 - w) * field[i, j, k] + w * field[i, j, k + one]
+                high = (1 - w) * field[i, j + one, k] + w * field[i, j + one, k + one]
+                total += (1 - u) * (low + v * (high - low))
+                low = (1 - w) * field[i + one, j, k] + w * field[i + one, j, k + one]
+                high = (1 - w) * field[i + one, j + one, k] + w * field[i + one, j + one, k + one]
+                total += u * (low + v * (high - low))
+            square = metric[0, 0] * dx * dx + metric[1, 1] * dy * dy + metric[2, 2] * dz * dz
+            square += 2 * (metric[0, 1] * dx * dy + metric[0, 2] * dx * dz + metric[1, 2] * dy * dz)
+            excess[pick, n] = np.sqrt(max(square, 0.0)) * total / samples - length
+    return excess
 
-    With g the rays' times in a sphere, `tests` holds A d, A, and per ray the evidence of being grossly early
-    or late. Returns the nodes, and for each: g^T A d, g^T A g, and that evidence summed over the rays that
-    pass well inside.
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def krige(
+    correlations: Floats, points: Indices, sills: Floats, weights: Floats, values: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Simple kriging of one value for each pick, from noisy ones at its neighbours.
+
+    `correlations` is (scales, points, points). A row of `points` is the target and then its neighbours, whose
+    `values` have these `weights`; those with none come last. `sills` is (picks, scales). Returns estimates
+    and variances, each (picks, 1 + scales) with its derivatives by the log sills, and the neighbours' shares.
     """
-    pull, precision, gross = tests
-    nx, ny, nz = shape
-    rays, pieces = len(paths), paths.shape[1] - 1
-    slots = np.full(nx * ny * nz, -1, dtype=np.int32)
-    room = 64 * rays
-    nodes, seconds, count = np.empty(room, dtype=np.int64), np.zeros((room, rays), dtype=np.float32), 0
-    low, high, pace = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64), np.empty(rays)
-    for ray in range(rays):
-        path, length = paths[ray], 1e-9
-        for piece in range(pieces):
-            square = 0.0
-            for axis in range(3):
-                a, b = path[piece, axis], path[piece + 1, axis]
-                square += (a - b) ** 2
-                low[axis] = max(int(np.ceil((min(a, b) - radius) / spacing)), 0)
-                high[axis] = min(int((max(a, b) + radius) / spacing) + 1, shape[axis])
-            length += np.sqrt(square)
-            extra = max(high[0] - low[0], 0) * max(high[1] - low[1], 0) * max(high[2] - low[2], 0)
-            if count + extra > len(nodes):
-                nodes = np.concatenate((nodes, np.empty(len(nodes) + extra, dtype=np.int64)))
-                seconds = np.concatenate((seconds, np.zeros((len(seconds) + extra, rays), dtype=np.float32)))
-            for i in range(low[0], high[0]):
-                for j in range(low[1], high[1]):
-                    for k in range(low[2], high[2]):
-                        share = _inside(path, piece, i * spacing, j * spacing, k * spacing, radius)
-                        if share > 0:
-                            node = (i * ny + j) * nz + k
-                            if slots[node] < 0:
-                                slots[node], nodes[count] = count, node
-                                count += 1
-                            seconds[slots[node], ray] += share * travel[ray] / pieces
-        pace[ray] = travel[ray] / length
+    (picks, scales), most = sills.shape, weights.shape[1]
+    estimates, variances = np.zeros((picks, 1 + scales)), np.zeros((picks, 1 + scales))
+    shares, root, sides = np.zeros((picks, most)), np.empty((most, most)), np.empty((2, most))
+    for pick in range(picks):
+        target, near, count = points[pick, 0], points[pick, 1:], 0
+        while count < most and weights[pick, count] > 0:
+            count += 1
+        for a in range(count):  # Cholesky's factor, and the forward solves
+            for b in range(a + 1):
+                entry = 1 / weights[pick, a] if a == b else 0.0
+                for scale in range(scales):
+                    entry += sills[pick, scale] * correlations[scale, near[a], near[b]]
+                for c in range(b):
+                    entry -= root[a, c] * root[b, c]
+                root[a, b] = np.sqrt(max(entry, 1e-30)) if a == b else entry / root[b, b]
+            sides[0, a], sides[1, a] = 0.0, values[pick, a]
+            for scale in range(scales):
+                sides[0, a] += sills[pick, scale] * correlations[scale, target, near[a]]
+            for side in range(2):
+                for c in range(a):
+                    sides[side, a] -= root[a, c] * sides[side, c]
+                sides[side, a] /= root[a, a]
+        for a in range(count - 1, -1, -1):
+            for side in range(2):
+                for c in range(a + 1, count):
+                    sides[side, a] -= root[c, a] * sides[side, c]
+                sides[side, a] /= root[a, a]
+            shares[pick, a] = sides[0, a]
+        for scale in range(scales):
+            moved, spread = 0.0, 1.0
+            for a in range(count):
+                own = left = correlations[scale, target, near[a]]
+                for b in range(count):
+                    left -= correlations[scale, near[a], near[b]] * sides[0, b]
+                moved += left * sides[1, a]
+                spread -= sides[0, a] * (own + left)
+            estimates[pick, 1 + scale] = sills[pick, scale] * moved
+            variances[pick, 1 + scale] = sills[pick, scale] * max(spread, 0.0)
+            variances[pick, 0] += variances[pick, 1 + scale]
+        for a in range(count):
+            estimates[pick, 0] += sides[0, a] * values[pick, a]
+            variances[pick, 0] += sides[0, a] ** 2 / weights[pick, a]
+    return estimates, variances, shares
 
-    sums, crossing = np.zeros((count, 4), dtype=np.float32), np.empty(rays, dtype=np.int64)
-    for slot in range(count):
-        g, found = seconds[slot], 0
-        for ray in range(rays):
-            if g[ray] > 0:
-                crossing[found] = ray
-                found += 1
-        for a in crossing[:found]:
-            sums[slot, 0] += g[a] * pull[a]
-            for b in crossing[:found]:
-                sums[slot, 1] += g[a] * precision[a, b] * g[b]
-            if g[a] > radius * pace[a]:
-                sums[slot, 2] += gross[a, 0]
-                sums[slot, 3] += gross[a, 1]
-    return nodes[:count], sums
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def relocate(starts: Indices, sigma: Floats, residual: Floats, basis: Floats, weights: Floats) -> Floats:
+    """Fit each event's source again under Huber's loss, and return each event's loss.
+
+    The last three change in place. `basis` (picks, 4) spans what moving the source does to the picks, and is
+    left orthonormal under the final `weights`.
+    """
+    losses = np.zeros(len(starts) - 1)
+    for event in range(len(losses)):
+        first, end = starts[event], starts[event + 1]
+        for _ in range(_REWEIGHTINGS):
+            for n in range(first, end):
+                weights[n] = HUBER / (sigma[n] * max(HUBER * sigma[n], abs(residual[n])))
+            moved = 0.0
+            for a in range(4):
+                before = size = along = 0.0
+                for n in range(first, end):
+                    before += weights[n] * basis[n, a] ** 2
+                for b in range(a):
+                    shared = 0.0
+                    for n in range(first, end):
+                        shared += weights[n] * basis[n, a] * basis[n, b]
+                    for n in range(first, end):
+                        basis[n, a] -= shared * basis[n, b]
+                for n in range(first, end):
+                    size += weights[n] * basis[n, a] ** 2
+                scale = 1 / np.sqrt(size) if size > _LOST * before else 0.0
+                for n in range(first, end):
+                    basis[n, a] *= scale
+                    along += weights[n] * basis[n, a] * residual[n]
+                for n in range(first, end):
+                    residual[n] -= along * basis[n, a]
+                moved = max(moved, abs(along))
+            if moved < _SETTLED:
+                break
+        for n in range(first, end):
+            score = abs(residual[n]) / sigma[n]
+            losses[event] += 0.5 * score**2 if score < HUBER else HUBER * (score - 0.5 * HUBER)
+    return losses
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def replay(
+    starts: Indices,
+    basis: Floats,
+    weights: Floats,
+    links: Indices,
+    gains: Floats,
+    entered: Floats,
+    delays: Floats,
+) -> tuple[Floats, Floats]:
+    """Pass columns of `delays` through the reference and the relocation, as the picks themselves passed.
+
+    `links[n]` count back to the rows that last entered the masters that row n was kriged from, and finally
+    its own master; zero is none. Returns what is left in the residuals, and the masters' weighted sums at
+    each row.
+    """
+    columns, own = delays.shape[1], links.shape[1] - 1
+    left, sums, along = delays.copy(), np.zeros_like(delays), np.empty((4, columns))
+    for event in range(len(starts) - 1):
+        along[:] = 0.0
+        for n in range(starts[event], starts[event + 1]):
+            for k in range(own):
+                if 0 < links[n, k] <= n:
+                    gain, row = gains[n, k], n - links[n, k]
+                    for column in range(columns):
+                        left[n, column] -= gain * sums[row, column]
+            for a in range(4):
+                for column in range(columns):
+                    along[a, column] += weights[n] * basis[n, a] * left[n, column]
+        for n in range(starts[event], starts[event + 1]):
+            for column in range(columns):
+                fitted = 0.0
+                for a in range(4):
+                    fitted += basis[n, a] * along[a, column]
+                left[n, column] -= fitted
+                sums[n, column] = entered[n] * (delays[n, column] - fitted)
+                if 0 < links[n, own] <= n:
+                    sums[n, column] += sums[n - links[n, own], column]
+    return left, sums
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def accumulate(cusums: Array, nodes: Array, sums: Array, savings: Array) -> None:
-    """Page's recursion, in place. `savings` are the shares of time saved by each amount of change."""
-    for slot in range(len(nodes)):
-        row = cusums[nodes[slot]]
-        for n in range(len(savings)):
-            row[n] = max(row[n] - savings[n] * (sums[slot, 0] + 0.5 * savings[n] * sums[slot, 1]), 0)
-        for n in range(2):
-            row[len(savings) + n] = max(row[len(savings) + n] + sums[slot, 2 + n], 0)
+def leaning(starts: Indices, links: Indices, gains: Floats, entered: Floats, shares: Floats) -> Floats:
+    """How much of the last event's reference came from each event, its picks counting by their `shares`."""
+    events, own = np.zeros(len(starts) - 1), links.shape[1] - 1
+    for n in range(starts[-2], starts[-1]):
+        for k in range(own):
+            row, back = n, links[n, k]
+            while 0 < back <= row:
+                row -= back
+                event = np.searchsorted(starts, row, side="right") - 1
+                events[event] += shares[n - starts[-2]] * gains[n, k] * entered[row]
+                back = links[row, own]
+    return events
+
+
+# The columns of `sweep`'s sums. Four more follow them, for the source's unknowns.
+SCORE, INFORMATION, SENSORS, BEST, _LAST, _RUN, _SOURCE = range(7)
+COLUMNS = _SOURCE + 4
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def costs(starts: Array, residual: Array, sigma: Array, jacobian: Array, delay: Array, known: Array) -> Array:
-    """Each pick's negative log-likelihood with `delay` taken off and its event located again.
+def sweep(
+    paths: Floats, rays: Floats, to_cells: Floats, index: Indices, radius: float, slots: Indices, sums: Floats
+) -> Indices:
+    """Pass one event's rays through a bank of bodies, which are spheres of `radius` on the nodes of `index`.
 
-    Events that `delay` does not touch keep their `known` costs, if there are any.
+    `to_cells` (3, 4) maps metres to those nodes. A row of `rays` is travel time, sensor, weight, residual and
+    basis. Returns the bodies that were crossed, and fills a row of `sums` for each. `slots` is scratch, all
+    -1.
     """
-    result = known.copy() if len(known) else np.empty(len(residual))
-    for event in range(len(starts) - 1):
-        own = slice(starts[event], starts[event + 1])
-        if len(known) and not np.any(delay[own]):
+    corners, shape, count = paths.shape[1], index.shape, 0
+    path, node, crossed = (
+        np.empty((corners, 3)),
+        np.empty(3, dtype=np.int64),
+        np.empty(len(sums), dtype=np.int32),
+    )
+    for ray in range(len(paths)):
+        for corner in range(corners):
+            for axis in range(3):
+                path[corner, axis] = to_cells[axis, 3]
+                for other in range(3):
+                    path[corner, axis] += to_cells[axis, other] * paths[ray, corner, other]
+        # Slab by slab along the axis that the ray follows best, taking it as straight within each.
+        a = 0
+        for axis in range(1, 3):
+            if abs(path[-1, axis] - path[0, axis]) > abs(path[-1, a] - path[0, a]):
+                a = axis
+        b, c = (a + 1) % 3, (a + 2) % 3
+        da, db, dc = path[-1, a] - path[0, a], path[-1, b] - path[0, b], path[-1, c] - path[0, c]
+        length = np.sqrt(da * da + db * db + dc * dc)
+        if length < 1e-9:
             continue
-        left, scale, rows = residual[own] - delay[own], sigma[own], jacobian[own]
-        weights = np.empty(len(left))
-        for _ in range(2):
-            for n in range(len(left)):
-                weights[n] = 1 / (_TAIL * scale[n] ** 2 + left[n] ** 2)
-            step = weighted_fit(rows, left, weights)
-            for n in range(len(left)):
-                for unknown in range(4):
-                    left[n] -= rows[n, unknown] * step[unknown]
-        for n in range(len(left)):
-            result[own.start + n] = 0.5 * (_TAIL + 1) * np.log1p((left[n] / scale[n]) ** 2 / _TAIL)
-    return result
+        ua, ub, uc, pace = da / length, db / length, dc / length, rays[ray, 0] / length
+        wide, tall = radius * np.sqrt(1 + (ub / ua) ** 2), radius * np.sqrt(1 + (uc / ua) ** 2)
+        sensor, weight, residual = rays[ray, 1], rays[ray, 2], rays[ray, 3]
+        low, high = min(path[0, a], path[-1, a]) - radius, max(path[0, a], path[-1, a]) + radius
+        for i in range(max(int(np.ceil(low)), 0), min(int(np.floor(high)) + 1, shape[a])):
+            share = (i - path[0, a]) / da
+            bend = min(max(share, 0.0), 0.999999) * (corners - 1)
+            piece, part, done = int(bend), bend - int(bend), bend / (corners - 1)
+            off = path[piece, a] + part * (path[piece + 1, a] - path[piece, a]) - path[0, a] - done * da
+            done = share - done - off / da
+            pb = path[piece, b] + part * (path[piece + 1, b] - path[piece, b]) + done * db
+            pc = path[piece, c] + part * (path[piece + 1, c] - path[piece, c]) + done * dc
+            node[a] = i
+            for j in range(max(int(np.ceil(pb - wide)), 0), min(int(np.floor(pb + wide)) + 1, shape[b])):
+                node[b] = j
+                for k in range(max(int(np.ceil(pc - tall)), 0), min(int(np.floor(pc + tall)) + 1, shape[c])):
+                    along = (j - pb) * ub + (k - pc) * uc
+                    square = radius * radius + along * along - (j - pb) ** 2 - (k - pc) ** 2
+                    if square <= 0:
+                        continue
+                    node[c], half, middle = k, np.sqrt(square), share * length + along
+                    seconds = pace * (min(middle + half, length) - max(middle - half, 0.0))
+                    body = index[node[0], node[1], node[2]]
+                    if seconds <= 0 or body < 0:
+                        continue
+                    if slots[body] < 0:
+                        slots[body], crossed[count] = count, body
+                        for column in range(sums.shape[1]):
+                            sums[count, column] = 0.0
+                        sums[count, _LAST] = -1.0
+                        count += 1
+                    slot, weighted = slots[body], weight * seconds
+                    sums[slot, SCORE] -= weighted * residual
+                    sums[slot, INFORMATION] += weighted * seconds
+                    for unknown in range(4):
+                        sums[slot, _SOURCE + unknown] += weighted * rays[ray, 4 + unknown]
+                    if sums[slot, _LAST] != sensor:  # a sensor's picks are neighbours
+                        sums[slot, SENSORS] += 1
+                        sums[slot, _LAST], sums[slot, _RUN] = sensor, 0.0
+                    sums[slot, _RUN] += weighted * seconds
+                    sums[slot, BEST] = max(sums[slot, BEST], sums[slot, _RUN])
+    for slot in range(count):
+        slots[crossed[slot]] = -1
+        sums[slot, BEST] /= max(sums[slot, INFORMATION], 1e-30)
+        for unknown in range(4):
+            sums[slot, INFORMATION] -= sums[slot, _SOURCE + unknown] ** 2
+        sums[slot, INFORMATION] = max(sums[slot, INFORMATION], 0.0)
+    return crossed[:count]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def accumulate(
+    cusums: Floats,
+    onsets: Indices,
+    bodies: Indices,
+    sums: Floats,
+    amounts: Floats,
+    older: Floats,
+    event: int,
+    dispersion: float,
+    worth: float,
+) -> tuple[Floats, Indices, float]:
+    """Page's recursion, in place. Returns each amount's largest sum, its body, and the event's largest gain.
+
+    `onsets` are the events at which the sums left zero. `older[-1 - n]` is the share of a change that began n
+    events ago which this `event` can show. The event gives no sum more than its `worth`, times the square of
+    that share, which bounds what one odd event in the reference can give too.
+    """
+    best, best_bodies, last = np.zeros(len(amounts)), np.zeros(len(amounts), dtype=np.int64), len(older) - 1
+    largest = 0.0
+    for slot, body in enumerate(bodies):
+        score, information = sums[slot, SCORE] / dispersion, sums[slot, INFORMATION] / dispersion
+        for n, amount in enumerate(amounts):
+            if cusums[body, n] <= 0:
+                onsets[body, n] = event
+            shown = older[max(last - (event - onsets[body, n]), 0)]
+            gain = amount * (shown * score - 0.5 * amount * max(shown, _LEAST_SHOWN) ** 2 * information)
+            total = cusums[body, n] = max(cusums[body, n] + min(gain, worth * shown**2), 0.0)
+            largest = max(largest, gain)
+            if total > best[n]:
+                best[n], best_bodies[n] = total, body
+    return best, best_bodies, largest

@@ -1,4 +1,4 @@
-"""The rival tests: is one sensor's clock, position or picking at fault?"""
+"""What may be wrong with one sensor: its clock, its position, or its picks."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -6,20 +6,31 @@ from typing import Literal
 
 import numpy as np
 
-from stopewatch.changes.evidence import Evidence, Window
-from stopewatch.grid import Array
-from stopewatch.location.robust import OUTLIER, weighted_fit
+from stopewatch.arrays import Floats
+from stopewatch.changes.evidence import Evidence, Run
+from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER, weighted_fit
 
 FaultKind = Literal["clock_offset", "clock_drift", "position", "swapped", "phase_mislabelled", "noisy"]
 
+_VP_VS = np.sqrt(3)  # near enough to look for a fault by
 _DIRECTIONS = np.array([d for d in product((-1.0, 0.0, 1.0), repeat=3) if np.abs(d).sum() in (1, 3)])
 _DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 _DELAYS = np.array([1.5, -1.5, 3.0, -3.0])  # in pick errors
 _SHIFTS = np.vstack([2.5 * _DIRECTIONS, 5 * _DIRECTIONS])  # in the distance that P covers in a pick error
+TESTS = len(_DELAYS) + len(_SHIFTS) + 1  # the last is for a run of outliers
 _STRAY = 0.01  # likelihood of an outlier, beside a Gaussian's peak
 _BAD_RATE = 0.6  # of outliers at a faulty sensor
+_SOUND_RATES, _SOUND_OF_ALL = (0.1, 0.5), 1.5  # a sound one may have half as many again as the whole network
+
+# A sound sensor: four in five of its scores are within three, with a small mean and a usual spread.
+_INLIER, _SOUND_SHARE, _SOUND_MEAN, _SOUND_SQUARE = 3.0, 0.8, 0.6, 1.6
+
 _PARAMETER_COST = 4.0  # the gain in log-likelihood that one more parameter must bring
-TESTS = len(_DELAYS) + len(_SHIFTS) + 1
+_UNEXPLAINED = 0.1  # the share of a sensor's picks that even the right fault leaves unexplained
+_ERRATIC = (0.2, 0.4, 0.7, 1.0)  # the shares that are tried for a sensor with no fault but its picks
+_DELAY_ERROR = 0.1  # of a fault's own delay, since the model is poorly known along the true rays
+_TAIL = 4.0  # degrees of freedom of the Student's t that faults are fitted under
+_TURNS = 15
 
 
 @dataclass(frozen=True)
@@ -30,114 +41,120 @@ class Diagnosis:
     scatter: float  # root mean square of the sensor's residuals, seconds
     offset: float | None = None  # seconds, late positive, at the newest pick
     drift: float | None = None  # seconds an hour
-    shift: Array | None = None  # local metres from the surveyed to the likely place
+    shift: Floats | None = None  # local metres from the surveyed to the likely place
     other: int | None = None  # the sensor that it seems swapped with
 
 
-def log_ratios(event: Evidence, outlier_rate: float) -> Array:
+def log_ratios(event: Evidence, outlier_rate: float) -> Floats:
     """(rays, TESTS): each pick's log-likelihood ratio for each fault of its sensor."""
     chord = event.paths[:, -1] - event.paths[:, 0]
     direction = chord / np.maximum(np.linalg.norm(chord, axis=1, keepdims=True), 1e-6)
-    slower = np.where(event.phase == 1, np.sqrt(3), 1.0)[:, None]
+    slower = np.where(event.phase == 1, _VP_VS, 1.0)[:, None]
     delays = np.hstack([np.tile(_DELAYS, (len(chord), 1)), slower * direction @ _SHIFTS.T])
-    score = (event.lone / event.lone_sigma)[:, None]
-    moved = score - delays
-    ratios = np.log((np.exp(-0.5 * moved**2) + _STRAY) / (np.exp(-0.5 * score**2) + _STRAY))
-    rate = float(np.clip(1.5 * outlier_rate, 0.1, 0.5))
-    wild = np.where(abs(score) > OUTLIER, np.log(_BAD_RATE / rate), np.log((1 - _BAD_RATE) / (1 - rate)))
-    return np.hstack([ratios, wild])
+    score = event.scores[:, None]
+    ratios = np.log((np.exp(-0.5 * (score - delays) ** 2) + _STRAY) / (np.exp(-0.5 * score**2) + _STRAY))
+    rate = float(np.clip(_SOUND_OF_ALL * outlier_rate, *_SOUND_RATES))
+    outliers = np.where(abs(score) > OUTLIER, np.log(_BAD_RATE / rate), np.log((1 - _BAD_RATE) / (1 - rate)))
+    return np.hstack([ratios, outliers])
 
 
-def is_sound(scores: Array) -> bool:
+def is_sound(scores: Floats) -> bool:
     """Whether a sensor's standardised residuals look like any other's."""
-    tame = scores[np.abs(scores) < 3]
-    return bool(len(tame) >= 0.8 * len(scores) and abs(tame.mean()) < 0.6 and np.mean(tame**2) < 1.6)
-
-
-def shared_clock(window: Window, sensors: list[int]) -> Array:
-    """Every pick's delay if these sensors are on one wrong clock."""
-    own = np.isin(window.sensor, sensors)
-    return own * float(np.median(window.lone[own]))
+    inliers = scores[np.abs(scores) < _INLIER]
+    if len(inliers) < _SOUND_SHARE * len(scores):
+        return False
+    return bool(abs(inliers.mean()) < _SOUND_MEAN and np.mean(inliers**2) < _SOUND_SQUARE)
 
 
 class SensorFit:
-    """Explanations of one sensor's residuals in a window."""
+    """Explanations of one sensor's leave-one-out residuals."""
 
-    def __init__(self, window: Window, sensor: int, sensors: Array) -> None:
-        self._window, self._sensor, self._sensors = window, sensor, sensors
-        own = self._own = window.sensor == sensor
-        self._residual, self._sigma, self._phase = window.lone[own], window.lone_sigma[own], window.phase[own]
-        self._sources, self._travel = window.paths[own, 0].astype(float), window.travel[own]
+    def __init__(self, run: Run, sensor: int, sensors: Floats) -> None:
+        self._sensor, self._sensors = sensor, sensors
+        own = self._own = run.sensor == sensor
+        self._residual, self._sigma, self._phase = (
+            run.left_out_residual[own],
+            run.left_out_sigma[own],
+            run.phase[own],
+        )
+        self._sources, self._travel = run.paths[own, 0].astype(float), run.travel[own]
         self._distance = np.maximum(np.linalg.norm(sensors[sensor] - self._sources, axis=1), 1e-6)
-        self._hours = (window.time[own] - window.time.max()) / 3600
+        self._hours = (run.seconds[own] - run.seconds.max()) / 3600
+        self._scatter = float(np.sqrt(np.mean(self._residual**2)))
 
-    def diagnose(self) -> tuple[Diagnosis, Array]:
-        """The likeliest fault, and the delay that it gives every pick of the window."""
-        scatter, ones = float(np.sqrt(np.mean(self._residual**2))), np.ones((len(self._residual), 1))
-        offset = self._fit(ones)
+    def diagnose(self) -> tuple[Diagnosis, Floats]:
+        """The likeliest fault, and the delay that it gives every pick of the run.
+
+        A cause is named only if it explains the picks better than calling them erratic does.
+        """
+        scatter, ones = self._scatter, np.ones((len(self._residual), 1))
         line = np.column_stack([ones, self._hours])
-        trend = self._fit(line)
-        shift = self._shift()
-        other = min(range(len(self._sensors)), key=lambda n: self._cost(self._moved(self._sensors[n])))
-        exchanged = self._travel * np.where(self._phase == 0, np.sqrt(3) - 1, 1 / np.sqrt(3) - 1)
-        fits = [
-            (1, ones @ offset, Diagnosis("clock_offset", scatter, offset=float(offset[0]))),
-            (2, line @ trend, Diagnosis("clock_drift", scatter, float(trend[0]), float(trend[1]))),
+        offset, (start, drift), shift = self._fit(ones)[0], self._fit(line), self._shift()
+        others = [n for n in range(len(self._sensors)) if n != self._sensor]
+        other = min(others, key=lambda n: self._cost(self._moved(self._sensors[n])))
+        exchanged = self._travel * np.where(self._phase == 0, _VP_VS - 1, 1 / _VP_VS - 1)
+        exchanged *= np.abs(self._residual - exchanged) < np.abs(self._residual)
+        exchanged *= np.mean(exchanged != 0) > _UNEXPLAINED  # any sensor has one such pick now and then
+        causes = [  # each with its count of parameters
+            (1, offset * ones[:, 0], Diagnosis("clock_offset", scatter, offset=float(offset))),
+            (
+                2,
+                line @ [start, drift],
+                Diagnosis("clock_drift", scatter, offset=float(start), drift=float(drift)),
+            ),
             (
                 3,
                 self._moved(self._sensors[self._sensor] + shift),
                 Diagnosis("position", scatter, shift=shift),
             ),
+            (2, self._moved(self._sensors[other]), Diagnosis("swapped", scatter, other=other)),
+            (1, exchanged, Diagnosis("phase_mislabelled", scatter)),
         ]
-        if other != self._sensor:
-            fits.append((0, self._moved(self._sensors[other]), Diagnosis("swapped", scatter, other=other)))
-        _, delay, diagnosis = min(fits, key=lambda fit: self._cost(fit[1]) + _PARAMETER_COST * fit[0])
-        if np.mean(np.abs(self._residual - delay) < 3 * self._sigma) < 0.6 or abs(delay).max() < scatter / 3:
-            wild = np.abs(self._residual) > OUTLIER * self._sigma
-            mislabelled = np.abs(self._residual - exchanged) < 0.15 * np.abs(exchanged) + 3 * self._sigma
-            if wild.any() and mislabelled[wild].mean() > 0.6:
-                diagnosis, delay = Diagnosis("phase_mislabelled", scatter), exchanged * mislabelled
-            elif np.mean(np.abs(self._residual - delay) < 0.25 * scatter) < 0.6:
-                diagnosis, delay = Diagnosis("noisy", scatter), self._residual * wild
-        return diagnosis, self._spread(delay)
-
-    def station_terms(self) -> Array:
-        """The delays of a steady P term and a steady S term."""
-        phases = np.eye(2)[self._phase]
-        return self._spread(phases @ self._fit(phases))
+        costs = [
+            self._mixed_cost(delay, _UNEXPLAINED) + _PARAMETER_COST * count for count, delay, _ in causes
+        ]
+        _, delay, diagnosis = causes[int(np.argmin(costs))]
+        if min(costs) > min(self._mixed_cost(0 * delay, share) for share in _ERRATIC):
+            diagnosis = Diagnosis("noisy", scatter)
+            delay = self._residual * (np.abs(self._residual) > OUTLIER * self._sigma)
+        everywhere = np.zeros(len(self._own))
+        everywhere[self._own] = delay
+        return diagnosis, everywhere
 
     def lead_of_shift(self) -> float:
         """The log-likelihood by which a wrong position beats steady station terms."""
-        moved = self._moved(self._sensors[self._sensor] + self._shift())
-        return self._cost(self.station_terms()[self._own]) - self._cost(moved)
+        phases, moved = np.eye(2)[self._phase], self._moved(self._sensors[self._sensor] + self._shift())
+        return self._cost(phases @ self._fit(phases)) - self._cost(moved)
 
-    def _spread(self, delay: Array) -> Array:
-        everywhere = np.zeros(len(self._own))
-        everywhere[self._own] = delay
-        return everywhere
-
-    def _moved(self, place: Array) -> Array:
+    def _moved(self, place: Floats) -> Floats:
         return self._travel * (np.linalg.norm(place - self._sources, axis=1) / self._distance - 1)
 
-    def _cost(self, delay: Array) -> float:
-        return float(2.5 * np.log1p(((self._residual - delay) / self._sigma) ** 2 / 4).sum())
+    def _cost(self, delay: Floats) -> float:
+        return float((_TAIL + 1) / 2 * np.log1p(((self._residual - delay) / self._sigma) ** 2 / _TAIL).sum())
 
-    def _step(self, columns: Array, left: Array) -> Array:
-        scale = max(1.0, 1.5 * float(np.median(np.abs(left / self._sigma))))
+    def _mixed_cost(self, delay: Floats, share: float) -> float:
+        """The negative log-likelihood if that share of picks is erratic, and the rest late by `delay`."""
+        sigma, wide = np.hypot(self._sigma, _DELAY_ERROR * delay), np.maximum(self._scatter, self._sigma)
+        explained = np.exp(-0.5 * ((self._residual - delay) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma)
+        erratic = 1 / (np.pi * wide * (1 + (self._residual / wide) ** 2))
+        return float(-np.log((1 - share) * explained + share * erratic).sum())
+
+    def _step(self, columns: Floats, left: Floats) -> Floats:
+        scale = max(1.0, MAD_TO_SIGMA * float(np.median(np.abs(left / self._sigma))))
         return weighted_fit(
-            np.ascontiguousarray(columns), left, 1 / (4 * (scale * self._sigma) ** 2 + left**2)
+            np.ascontiguousarray(columns), left, 1 / (_TAIL * (scale * self._sigma) ** 2 + left**2)
         )
 
-    def _fit(self, columns: Array) -> Array:
+    def _fit(self, columns: Floats) -> Floats:
         values = np.zeros(columns.shape[1])
-        for _ in range(10):
+        for _ in range(_TURNS):
             values += self._step(columns, self._residual - columns @ values)
         return values
 
-    def _shift(self) -> Array:
+    def _shift(self) -> Floats:
         surveyed = self._sensors[self._sensor]
         place, longest = surveyed.copy(), float(np.median(self._distance)) / 3
-        for _ in range(15):
+        for _ in range(_TURNS):
             away = place - self._sources
             slope = self._travel / self._distance / np.maximum(np.linalg.norm(away, axis=1), 1e-6)
             step = self._step(away * slope[:, None], self._residual - self._moved(place))

@@ -1,122 +1,89 @@
-"""One change is one track: a body in the change field, followed as it grows, moves and fades."""
+"""One change is one track: a body, and the steps by which its velocity has moved from the reference."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
 
-from stopewatch.changes.verdict import RockChange
-from stopewatch.grid import Array
-from stopewatch.mine.site import Site
-from stopewatch.model import CHANGE, Fields
+from stopewatch.arrays import Floats, Indices
+from stopewatch.changes.bodies import Body
+from stopewatch.changes.timeline import Span
+from stopewatch.grid import Lattice
 
-_SIGNIFICANT = 4.5  # standard deviations at which a change too slow for the test starts a track
-_DOUBTED = 1.5  # times that, around a doubted sensor: a creeping clock leaks into the rock beside it
-_UNREST, _SETTLING = 0.2, 12.0  # a share per root hour, and hours
+SHAPE_ERROR = 0.1  # of a track's largest amount: no body is quite an ellipsoid, and no ray is quite fixed
+CLEAR = 3.0  # standard deviations from zero at which a change is clear of its own spread
+_SHEAR_KNOWN = (
+    0.15  # the spread of `Body.shear`, half its prior's, below which the picks have told Vs from Vp
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    seconds: float  # its onset, since 1970
+    amount: float  # the share of their time in the body that rays save, beyond the steps before
+    rise_seconds: float = 0.0  # over which it came, steadily: this is creep
+    settled: bool = False  # its evidence is no longer all there, so it is not fitted again
+
+    def share_at(self, seconds: Floats) -> Floats:
+        """How much of it had come."""
+        if not self.rise_seconds:
+            return np.asarray(seconds >= self.seconds, dtype=float)
+        return np.clip((seconds - self.seconds) / self.rise_seconds, 0, 1)
 
 
 @dataclass
 class Track:
     number: int
     sign: int
-    centre: Array
-    radius: float
-    onset: float
-    declared: float  # when the model last took a step for it
-    change: float = 0.0  # mean relative change of Vp over the body
-    std: float = 0.0
-    peak: float = 0.0
-    peak_time: float = 0.0
-    strength: float | None = None
-    events: list[str] = field(default_factory=list)
+    body: Body
+    steps: list[Step]  # oldest first
+    fit_std: float = 0.0  # of the sum of the steps, given the body's shape
+    shear_std: float = 1.0
+    peak_amount: float = 0.0
+    peak_seconds: float = 0.0
+    shaped_from: int = 0  # the events that the body's shape was last fitted to
+    observed: bool = True  # recent rays would show the rock going back
+    overshadowed: bool = False  # it is within the error of the other bodies' shapes, and no change of its own
+    events: list[str] = field(default_factory=list)  # those that show it best
     sensors: list[int] = field(default_factory=list)
+    timeline: list[Span] = field(default_factory=list)
 
-    def unrest(self, now: float, hours: float) -> float:
-        """By what share the change may have grown or shrunk in the last `hours`. It settles with time."""
-        return _UNREST * float(
-            np.sqrt(min(hours, _SETTLING)) * np.exp((self.declared - now) / 3600 / _SETTLING)
-        )
+    def settle(self) -> None:
+        self.steps = [replace(step, settled=True) for step in self.steps]
 
-    def overlaps(self, centre: Array, radius: float) -> bool:
-        return bool(np.linalg.norm(self.centre - centre) < self.radius + radius)
+    @property
+    def onset_seconds(self) -> float:
+        return self.steps[0].seconds
 
+    @property
+    def amount(self) -> float:
+        return sum(step.amount for step in self.steps)
 
-@dataclass
-class Tracker:
-    tracks: list[Track] = field(default_factory=list)
-    count: int = 0
+    @property
+    def amount_std(self) -> float:
+        return float(np.hypot(self.fit_std, SHAPE_ERROR * self.peak_amount))
 
-    def declare(self, found: RockChange, now: float) -> None:
-        """Add a verdict to the track that it belongs to, or start one."""
-        sphere = found.spheres[0]
-        sign = 1 if sphere.amount > 0 else -1
-        near = [track for track in self.tracks if track.overlaps(sphere.centre, 1.5 * sphere.radius)]
-        # A step of the other sign on a known change corrects or ends it. If it is more than that, the
-        # field will show it, and `follow` starts its track.
-        if near and all(track.sign != sign for track in near):
-            return
-        track = next((track for track in near if track.sign == sign), None)
-        track = track or self._start(sign, sphere.centre, sphere.radius, found.onset)
-        track.declared, track.strength = now, max(track.strength or 0, found.strength)
-        track.events = list(dict.fromkeys(track.events + found.events))[-50:]
-        track.sensors = list(dict.fromkeys(track.sensors + found.sensors))
+    @property
+    def resolves_shear(self) -> bool:
+        return self.shear_std < _SHEAR_KNOWN
 
-    def follow(self, rock: Fields, std: Array, site: Site, now: float, doubted: list[int]) -> list[Track]:
-        """Measure every track in the present field, drop the faded and the merged, and return new ones."""
-        levels = [site.settings.alerts, *(zone.thresholds for zone in site.zones)]
-        lowest = min(min(each.rise.caution, each.fall.caution) for each in levels)
-        gone = 0.75 * min(min(each.rise.caution, each.fall.caution) - each.deadband for each in levels)
-        claimed = np.zeros(rock.lattice.size, dtype=bool)
-        alive = []
-        for track in self.tracks:
-            body = _measure(track, rock, now)
-            if track.sign * track.change >= gone and not claimed[body].any():
-                claimed[body] = True
-                alive.append(track)
-        self.tracks = alive
+    def changes(self, amount: float | None = None) -> tuple[float, float]:
+        """The relative change of Vp and of Vs. They are the same unless the picks tell them apart."""
+        by_phase = self.body.by_phase if self.resolves_shear else np.ones(2)
+        vp, vs = (1 / (1 - (self.amount if amount is None else amount) * by_phase) - 1).tolist()
+        return vp, vs
 
-        mean = rock.mean[CHANGE]
-        needed = np.full(len(mean), _SIGNIFICANT)
-        for sensor in doubted:
-            needed[rock.lattice.near(site.layout.sensors[sensor], site.range / 2)] = _DOUBTED * _SIGNIFICANT
-        strong = np.abs(mean) >= np.maximum(needed * std, lowest)
-        for track in alive:
-            strong[rock.lattice.near(track.centre, 2 * track.radius + site.range / 2)] = False
-        if not (strong := strong & ~claimed).any():
-            return []
-        node = np.argmax(np.abs(mean) * strong)
-        track = self._start(int(np.sign(mean[node])), rock.lattice.positions(node), rock.lattice.spacing, now)
-        if claimed[_measure(track, rock, now)].any():
-            self.tracks.pop()
-            return []
-        return [track]
+    def amounts_at(self, seconds: Floats) -> Floats:
+        return np.sum([step.amount * step.share_at(seconds) for step in self.steps], axis=0)
 
-    def _start(self, sign: int, centre: Array, radius: float, onset: float) -> Track:
-        self.count += 1
-        self.tracks.append(Track(self.count, sign, centre, radius, onset, onset))
-        return self.tracks[-1]
+    def delays(self, paths: Floats, travel: Floats, phase: Indices, seconds: Floats) -> Floats:
+        """Of rays at these times."""
+        return self.amounts_at(seconds) * self.body.delays(paths, travel, phase)
 
 
-def mean_change(rock: Fields, nodes: Array) -> tuple[float, float]:
-    """The mean relative change of Vp over some nodes, and its spread among the members."""
-    ratio = np.exp(rock.mean[CHANGE, nodes])
-    members = ratio @ rock.deviations[CHANGE, nodes] / len(nodes)
-    return float(ratio.mean() - 1), float(members.std(ddof=1))
-
-
-def _measure(track: Track, rock: Fields, now: float) -> Array:
-    """Move a track to its body: the connected nodes above half of the nearby peak. Returns those nodes."""
-    lattice, signed = rock.lattice, track.sign * rock.mean[CHANGE]
-    centre = np.clip(track.centre, 0, lattice.extent)
-    nearby = lattice.near(centre, max(track.radius, lattice.spacing))
-    top = nearby[np.argmax(signed[nearby])]
-    body = np.array([top])
-    if signed[top] > 0:
-        labels = ndimage.label(signed.reshape(lattice.shape) >= signed[top] / 2)[0].ravel()
-        body = np.flatnonzero(labels == labels[top])
-        track.centre = np.average(lattice.positions(body), axis=0, weights=signed[body] ** 2)
-        track.radius = lattice.spacing * float(np.cbrt(3 * len(body) / (4 * np.pi)))
-    track.change, track.std = mean_change(rock, body)
-    if track.sign * track.change > abs(track.peak):
-        track.peak, track.peak_time = track.change, now
-    return body
+def standing_logs(tracks: list[Track], lattice: Lattice) -> Floats:
+    """(2, nodes): the logs of Vp and Vs over their baseline."""
+    logs = np.zeros((2, lattice.size), dtype=np.float32)
+    for track in tracks:
+        nodes, shares = track.body.filling(lattice)
+        logs[:, nodes] += np.log1p(track.changes())[:, None] * shares
+    return logs

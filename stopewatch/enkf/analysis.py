@@ -12,10 +12,11 @@ The cost is cubic in the picks of a batch, which is what limits a batch's size.
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from stopewatch.enkf.ensemble import Ensemble
-from stopewatch.enkf.prediction import Prediction
+from stopewatch.enkf.ensemble import DELAYS, Ensemble
+from stopewatch.enkf.pooling import Paths
+from stopewatch.enkf.taper import RayView
 from stopewatch.geostatistics.random_fields import centred
 from stopewatch.grid import Array
 
@@ -33,13 +34,32 @@ def whitener(jacobian: Array, variance: Array) -> Array:
     return rows
 
 
-def analyse(
-    ensemble: Ensemble, prediction: Prediction, whiteners: list[Array], rng: np.random.Generator | None
-) -> None:
-    """Update the ensemble in place, with one whitener an event. Given `rng`, observations are perturbed."""
-    if not any(len(block) for block in whiteners):
-        return
-    unit = _blockwise(whiteners, _blockwise(whiteners, prediction.covariance).T)
+def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.random.Generator | None) -> None:
+    """Update the ensemble in place, with a taper of that support. Given `rng`, observations are perturbed."""
+    whiteners = [whitener(source.jacobian, source.variance) for source in paths.sources]
+    views = [
+        RayView(ensemble.rock, -paths.seconds, support),
+        RayView(ensemble.ratio, -paths.shear_seconds, support and 2 * support),  # it is twice as smooth
+    ]
+    # A taper drops the long-range correlations that past rays built up: nodes that are unknown one by one
+    # while their sum along a ray is known. The filter would then keep fitting noise, so the tapered
+    # covariance is scaled to give rays the variance that the members themselves show.
+    if support is None:
+        strength, covariance = 1.0, paths.deviations @ paths.deviations.T / (ensemble.members - 1)
+    else:
+        covariance = views[0].covariance() + views[1].covariance()
+        shown = np.sum(paths.deviations**2) / (ensemble.members - 1)
+        strength = min(1.0, shown / max(np.trace(covariance), 1e-30))
+        covariance *= strength
+    slopes = sparse.hstack(
+        [paths.overall, sparse.eye_array(len(ensemble.terms) - DELAYS, format="csr")[paths.table]], "csr"
+    )
+    with_terms = slopes @ ensemble.term_covariance
+    covariance += slopes @ with_terms.T
+    for source in paths.sources:
+        covariance[source.rows, source.rows] += source.firing_variance
+
+    unit = _blockwise(whiteners, _blockwise(whiteners, covariance).T)
     diagonal = np.diag_indices_from(unit)
     unit[diagonal] += 1
     root = linalg.cholesky(unit, lower=True, overwrite_a=True)
@@ -47,8 +67,8 @@ def analyse(
     def solve(matrix: Array, right: Array, trans: str = "N") -> Array:
         return linalg.solve_triangular(matrix, right, lower=True, trans=trans, check_finite=False)
 
-    innovation = solve(root, _blockwise(whiteners, prediction.innovation[:, None]))
-    deviations = _blockwise(whiteners, prediction.deviations)
+    innovation = solve(root, _blockwise(whiteners, paths.innovation[:, None]))
+    deviations = _blockwise(whiteners, paths.deviations)
     if rng is None:
         shifted = root.copy(order="K")
         shifted[diagonal] += 1
@@ -56,11 +76,11 @@ def analyse(
     else:
         deviations = solve(root, centred(rng.standard_normal(deviations.shape)) - deviations)
     weights = solve(root, np.hstack([deviations, innovation]), "T")
-    weights = prediction.strength * _blockwise([block.T for block in whiteners], weights)
-    for view in prediction.views:
-        view.update(weights, prediction.deviations)
+    weights = strength * _blockwise([block.T for block in whiteners], weights)
+    for view in views:
+        view.update(weights, paths.deviations)
 
-    gain = solve(root, _blockwise(whiteners, prediction.term_rows)) @ ensemble.term_covariance
+    gain = solve(root, _blockwise(whiteners, with_terms))
     ensemble.terms += gain.T @ innovation[:, 0]
     ensemble.term_covariance -= gain.T @ gain
 

@@ -1,23 +1,22 @@
 """The filter's state, carried over to an amended site. What was learnt elsewhere is left as it is."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg, ndimage
 
-from stopewatch.changes.baseline import Baseline
-from stopewatch.changes.evidence import IGNORED
-from stopewatch.changes.verdict import Watch
-from stopewatch.enkf.ensemble import LEVELS, prior
+from stopewatch.arrays import Floats, Mask
+from stopewatch.changes.history import IGNORED
+from stopewatch.changes.tracks import Track
+from stopewatch.enkf.ensemble import DELAYS, LEVELS, prior
 from stopewatch.enkf.filter import State
 from stopewatch.geostatistics import random_fields
 from stopewatch.geostatistics.prior import station_std
-from stopewatch.grid import Array
 from stopewatch.mine.site import Site
 from stopewatch.model import CHANGE, STATIC
 
 _DOUBT = 0.04  # spread of log velocity at a new solid's walls: its true shape and velocity are not known
-_SLACK = 3600.0  # seconds by which a track's onset may be dated before the solid that caused it
+_WALLS = 2.0  # cells from a solid, within which a ray may have been bent by it
+_SLACK_SECONDS = 3600.0  # by which a track's onset may be dated before the solid that caused it
+_KEPT_AROUND = 1.5  # radii of a track, within which the filter's change is that track's
 
 
 def carry_over(state: State, old: Site, new: Site) -> None:
@@ -27,91 +26,112 @@ def carry_over(state: State, old: Site, new: Site) -> None:
     rng = np.random.default_rng([new.settings.ensemble.seed, state.version])
     if old.reference != new.reference:
         _start_over(state, new, rng)
-    elif not np.array_equal(old.velocity, new.velocity):
+    if not np.array_equal(old.fixed_velocity, new.fixed_velocity):
         _carry_rock(state, old, new, rng)
 
 
 def _start_over(state: State, site: Site, rng: np.random.Generator) -> None:
-    """The model becomes the new reference, with the prior's doubt. Standing alerts keep their change.
-
-    As on the first day, nothing has been seen yet, so what the reference has wrong is learnt as structure.
-    """
-    old, fresh, watch = state.ensemble, prior(site, rng), state.watch
+    """The model becomes the new reference, with the prior's doubt. The test for change goes on as it was."""
+    old, fresh = state.ensemble, prior(site, rng)
     fresh.rock.mean[:] = -old.rock.mean[CHANGE], old.rock.mean[CHANGE]
     fresh.rock.deviations[CHANGE] = old.rock.deviations[CHANGE]
     fresh.terms[LEVELS:] = old.terms[LEVELS:]
-    state.ensemble, state.baseline = fresh, Baseline.of(fresh.rock)
-    state.watch = replace(Watch.start(site), faults=watch.faults, excused=watch.excused)
-    state.scales.forget_prior(site.settings.filter.learn_scales)
+    state.ensemble = fresh
+    state.sensor_test.cusums[:] = 0
+    state.scales.forget_prior()
+    state.prior_in_ensemble = 1.0
 
 
 def _carry_sensors(state: State, old: Site, new: Site) -> None:
-    ensemble, watch, before, after = state.ensemble, state.watch, old.layout, new.layout
-    added = len(after.sensors) - len(before.sensors)
-    if added:
+    ensemble, before, after = state.ensemble, old.layout, new.layout
+    if added := len(after.sensors) - len(before.sensors):
         ensemble.terms = np.pad(ensemble.terms, (0, 2 * added))
         fresh = station_std(new) ** 2 * np.eye(2 * added)
         ensemble.term_covariance = linalg.block_diag(ensemble.term_covariance, fresh)
-        watch.cusums = np.pad(watch.cusums, [(0, added), (0, 0)])
-        watch.excused = np.pad(watch.excused, (0, added))
+        for part in (state.sensor_test, state.rock_test, state.scales.errors):
+            part.add_sensors(added)
     for sensor, name in enumerate(before.sensor_ids):
         moved = np.any(before.sensors[sensor] != after.sensors[sensor])
         if moved or before.placed.get(name) != after.placed.get(name):
-            ensemble.delays(sensor)[:] = watch.excused[sensor] = 0
+            ensemble.terms[DELAYS + 2 * sensor : DELAYS + 2 * sensor + 2] = state.sensor_test.absorbed[
+                sensor
+            ] = 0
             ensemble.doubt_delays(sensor, station_std(new))
-        elif name in before.retired or name not in after.retired:
-            continue
-        watch.faults = [fault for fault in watch.faults if fault.sensor != sensor]
-        watch.cusums[sensor] = 0
-        for event in watch.history:
-            event.sigma = np.where(event.sensor == sensor, IGNORED, event.sigma)
+            state.rock_test.forget_sensors([sensor])
+            state.sensor_test.forget(sensor)
+        elif name in after.retired and name not in before.retired:
+            state.sensor_test.forget(sensor)
 
 
 def _carry_rock(state: State, old: Site, new: Site, rng: np.random.Generator) -> None:
-    """Around a solid, the rock is again unknown: what rays find there next is structure, not change."""
+    """Around a solid the rock is again unknown, and the paths that pass it start a reference afresh."""
     rock, grid, lattice = state.ensemble.rock, new.layout.grid, new.layout.lattice
-    altered = np.any(old.velocity != new.velocity, axis=0)
+    altered = np.any(old.fixed_velocity != new.fixed_velocity, axis=0)
     distances = ndimage.distance_transform_edt(~altered, sampling=grid.spacing)
+    wall = max(lattice.spacing, grid.spacing)
 
-    def distance(places: Array) -> Array:
+    def distance(places: Floats) -> Floats:
         return ndimage.map_coordinates(
             distances, np.moveaxis(places, -1, 0) / grid.spacing, order=1, mode="nearest"
         )
 
-    away, wall = distance(lattice.positions(np.arange(lattice.size))), max(lattice.spacing, grid.spacing)
+    def passes(sources: Floats, sensors: Floats) -> Mask:
+        """Whether straight lines come near the solid. Each step goes as far as is sure to be clear."""
+        chords = sensors - sources
+        lengths, done = np.maximum(np.linalg.norm(chords, axis=-1), 1e-9), np.zeros(chords.shape[:-1])
+        near = np.zeros(done.shape, dtype=bool)
+        while (going := ~near & (done <= 1)).any():
+            away = distance((sources + done[..., None] * chords)[going])
+            near[going] = away < _WALLS * wall
+            done[going] += np.maximum(away - _WALLS * wall, wall / 2) / lengths[going]
+        return near
+
+    away = distance(lattice.positions(np.arange(lattice.size)))
     known = {each.time for each in old.layout.excavations}
     since = min((each.time for each in new.layout.excavations if each.time not in known), default=None)
     if since is None or since < (state.clock.now or since):
-        sign = int(np.sign(np.sum(new.velocity[0] - old.velocity[0])))
+        sign = int(np.sign(np.sum(new.fixed_velocity[0] - old.fixed_velocity[0])))
         _take_back(state, away, new.range, sign, max(known, default=0.0) if since is None else since)
 
     rock.mean[CHANGE, away < grid.spacing / 2] = 0  # that rock is gone
-    doubt = (_DOUBT * np.clip(2 - away / wall, 0, 1)).astype(np.float32)
-    rock.deviations[STATIC] += doubt[:, None] * random_fields.smooth_noise(
-        lattice, 2 * wall, rock.deviations.shape[-1], rng
-    )
-    near = away < 2 * wall
-    state.baseline.mean[:, near], state.baseline.coverage[near] = rock.mean[:, near], 0
-    for bank in state.watch.banks:
-        gap = distance(bank.lattice.positions(np.arange(bank.lattice.size)))
-        bank.cusums[gap < bank.radius + wall] = 0
-        bank.seen[:, gap < wall] = 0
-    for event in state.watch.history:
-        event.sigma = np.where(distance(event.paths).min(axis=1) < 2 * wall, IGNORED, event.sigma)
+    doubt = (_DOUBT * np.clip(_WALLS - away / wall, 0, 1)).astype(np.float32)
+    noise = random_fields.smooth_noise(lattice, _WALLS * wall, rock.deviations.shape[-1], rng)
+    rock.deviations[STATIC] += doubt[:, None] * noise
+
+    test, masters = state.rock_test, state.rock_test.reference.masters
+    held = masters.events > 0
+    crossing = np.zeros((len(held), len(new.layout.sensors)), dtype=bool)
+    crossing[held] = passes(masters.places[held, None], new.layout.sensors)
+    masters.forget(np.repeat(crossing, 2, axis=1))
+    for track in test.tracks:  # or with their evidence gone, a fit would take their amounts for zero
+        track.settle()
+    if test.history.ids:
+        window = test.history.since()
+        test.ignore(window, passes(window.picks.paths[:, 0], window.picks.paths[:, -1]))
+    test.scan.forget_coverage(new, lambda places: distance(places) < _WALLS * wall)
+    for event in state.sensor_test.history:
+        event.sigma = np.where(passes(event.paths[:, 0], event.paths[:, -1]), IGNORED, event.sigma)
 
 
-def _take_back(state: State, away: Array, reach: float, sign: int, since: float) -> None:
-    """Undo what the filter made of a solid that was declared late.
+def _take_back(state: State, away: Floats, reach: float, sign: int, since: float) -> None:
+    """Undo what was made of a solid that is declared late.
 
-    Only change of the solid's own sign goes. A track that is older than the solid, or is centred away from
-    it, is not its doing and stays.
+    Only change of the solid's own sign goes. A track that is older than the solid, or lies away from it, is
+    not its doing and stays. One that was only the error of such a track's shape goes with it.
     """
-    rock = state.ensemble.rock
+    rock, test = state.ensemble.rock, state.rock_test
+    lattice = rock.lattice
+
+    def is_the_solid(track: Track) -> bool:
+        beside = away[track.body.filling(lattice)[0]].min(initial=np.inf) <= lattice.spacing
+        return (
+            beside
+            and (track.sign == sign or track.overshadowed)
+            and track.onset_seconds >= since - _SLACK_SECONDS
+        )
+
+    test.tracks = [track for track in test.tracks if not is_the_solid(track)]
     share = np.clip(2 - 2 * away / reach, 0, 1).astype(np.float32)
-    for track in state.tracker.tracks:
-        body = rock.lattice.near(track.centre, max(track.radius, rock.lattice.spacing))
-        apart = not len(body) or away[body].min() > rock.lattice.spacing
-        if track.sign == sign and (apart or track.onset < since - _SLACK):
-            share[rock.lattice.near(track.centre, 1.5 * track.radius)] = 0
+    for track in test.tracks:
+        share[lattice.near(track.body.centre, _KEPT_AROUND * track.body.radius)] = 0
     rock.mean[CHANGE] -= share * (sign * rock.mean[CHANGE] > 0) * rock.mean[CHANGE]
-    state.baseline.mean[CHANGE] += share * (rock.mean[CHANGE] - state.baseline.mean[CHANGE])

@@ -1,27 +1,34 @@
-"""The filter's state, its prior, and the forecast.
+"""The ensemble of velocity models, and its prior.
 
     Vp = reference Vp * exp(static + change + level)
     Vs = reference Vs * exp(static + change + level + ratio + ratio level)
 
-The three fields are ensembles. The two levels and the station terms have no place to be localised at, and
-are few, so they carry an exact covariance instead.
+The three fields are ensembles. The two levels, the anisotropy and the station terms have no place to be
+localised at, and are few, so they carry an exact covariance instead.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from stopewatch.anisotropy import NUMBERS, Fabric, describe, metric
 from stopewatch.enkf import kernels
 from stopewatch.geostatistics import prior as geology
 from stopewatch.geostatistics import random_fields
 from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
-from stopewatch.model import CHANGE, STATIC, Fields
+from stopewatch.model import CHANGE, STATIC, Fields, Model
 
-LEVELS = 2  # the terms begin with the two levels; then comes each sensor's P and S delay
-_RATIO_NOISE = 0.25  # of the change field's
-_TERM_WANDER = 0.01  # of a pick's error, per root hour
+# The terms are the two levels, then the anisotropy of P and of S, then each sensor's P and S delay.
+LEVELS, DELAYS = 2, 2 + 2 * NUMBERS
+_LARGEST_LOG = np.log(3.0)  # no rock is this far from its reference model
+_LARGEST_STD = 2.0
+_LEAST_SQUARE = 0.1  # of the anisotropy's matrix: no rock is three times as fast one way as on average
+
+
+class UnphysicalAnalysis(ArithmeticError):
+    """The step gave a model that cannot be. The state is spoilt, and must be restored."""
 
 
 @dataclass
@@ -36,6 +43,15 @@ class Ensemble:
     def members(self) -> int:
         return self.rock.deviations.shape[-1]
 
+    @property
+    def anisotropy(self) -> Array:
+        """A view of its (2, 5) numbers."""
+        return self.terms[LEVELS:DELAYS].reshape(2, -1)
+
+    def fabric(self, phase: int) -> Fabric:
+        own = slice(LEVELS + NUMBERS * phase, LEVELS + NUMBERS * (phase + 1))
+        return describe(self.terms[own], self.term_covariance[own, own])
+
     def logs(self, member: int | None = None) -> Array:
         """(2, nodes): log Vp and log Vs over the reference, for the mean or for one member."""
         rock, ratio = self.rock.mean.sum(axis=0), self.ratio.mean[0]
@@ -47,12 +63,41 @@ class Ensemble:
 
     def delays(self, sensor: int) -> Array:
         """A view of a sensor's P and S terms."""
-        return self.terms[LEVELS:].reshape(-1, 2)[sensor]
+        return self.terms[DELAYS:].reshape(-1, 2)[sensor]
 
     def doubt_delays(self, sensor: int, std: float) -> None:
-        own = slice(LEVELS + 2 * sensor, LEVELS + 2 * sensor + 2)
+        own = slice(DELAYS + 2 * sensor, DELAYS + 2 * sensor + 2)
         self.term_covariance[own, :] = self.term_covariance[:, own] = 0
         self.term_covariance[own, own] = std**2 * np.eye(2)
+
+    def mean_change(self, nodes: Array) -> tuple[float, float]:
+        """The mean recent change of Vp over some nodes, and its spread among the members."""
+        ratio = np.exp(self.rock.mean[CHANGE, nodes])
+        members = ratio @ self.rock.deviations[CHANGE, nodes] / len(nodes)
+        return float(ratio.mean() - 1), float(members.std(ddof=1))
+
+    def summary(self, *, detectable: Array, since_baseline: Array) -> Model:
+        """Its means and spreads, beside what the test for change gives. Raises if it cannot be rock."""
+        lattice, logs = self.rock.lattice, self.logs()
+        _, change, rock = kernels.variances(self.rock.deviations)
+        ratio = self.ratio.lattice.resample(kernels.variances(self.ratio.deviations)[0], lattice).ravel()
+        levels = self.term_covariance[:LEVELS, :LEVELS]
+        stds = np.sqrt(np.stack([rock + levels[0, 0], rock + ratio + levels.sum()])).astype(np.float32)
+        finite = (
+            np.abs(logs).max() < _LARGEST_LOG and stds.max() < _LARGEST_STD and np.isfinite(self.terms).all()
+        )
+        if not finite or np.linalg.eigvalsh(metric(self.anisotropy)).min() < _LEAST_SQUARE:
+            raise UnphysicalAnalysis("the velocities are not finite, or over three times from the reference")
+        return Model(
+            lattice=lattice,
+            logs=logs,
+            log_stds=stds,
+            change=self.rock.mean[CHANGE].copy(),
+            change_std=np.sqrt(change),
+            detectable=detectable,
+            since_baseline=since_baseline,
+            anisotropy=self.anisotropy.copy(),
+        )
 
 
 def prior(site: Site, rng: np.random.Generator) -> Ensemble:
@@ -69,64 +114,16 @@ def prior(site: Site, rng: np.random.Generator) -> Ensemble:
         )
     coarse = lattice.covering(2 * lattice.spacing)
     ratio = np.float32(settings.ratio_std) * random_fields.smooth_noise(coarse, 2 * site.range, members, rng)
-    stds = [settings.mean_std] * LEVELS + [station_std(site)] * (2 * len(site.layout.sensors))
+    tables = 2 * len(site.layout.sensors)
+    stds = (
+        [settings.mean_std] * LEVELS
+        + [settings.anisotropy_std] * (2 * NUMBERS)
+        + [station_std(site)] * tables
+    )
     return Ensemble(
-        Fields(lattice, mean, deviations),
-        Fields(coarse, np.zeros((1, coarse.size), dtype=np.float32), ratio[None]),
-        np.zeros(len(stds)),
-        np.diag(np.square(stds)),
-        kernels.variances(deviations)[0],
+        rock=Fields(lattice, mean, deviations),
+        ratio=Fields(coarse, np.zeros((1, coarse.size), dtype=np.float32), ratio[None]),
+        terms=np.concatenate([np.zeros(LEVELS), site.layout.anisotropy.ravel(), np.zeros(tables)]),
+        term_covariance=np.diag(np.square(stds)),
+        prior_variance=kernels.variances(deviations)[0],
     )
-
-
-def forecast(ensemble: Ensemble, site: Site, hours: float, scale: float, rng: np.random.Generator) -> float:
-    """Let time pass: the change fades into the static field, and gains smooth noise.
-
-    Where no rays pass, the static spread stops at the prior's (times its learnt `scale`). Returns the
-    share that faded.
-    """
-    settings, rock, ratio = site.settings.forecast, ensemble.rock, ensemble.ratio
-    share = -np.expm1(-hours / settings.fade_hours)
-    size = settings.noise * np.sqrt(-0.5 * settings.fade_hours * np.expm1(-2 * hours / settings.fade_hours))
-    moved = np.float32(share) * rock.mean[CHANGE]
-    rock.mean += np.stack([moved, -moved])
-    noise = random_fields.smooth_noise(rock.lattice, site.range, ensemble.members, rng)
-    kernels.fade(rock.deviations, share, noise, size, np.float32(scale**2) * ensemble.prior_variance)
-
-    ratio.deviations[0] += np.float32(_RATIO_NOISE * size) * random_fields.smooth_noise(
-        ratio.lattice, 2 * site.range, ensemble.members, rng
-    )
-    spread = np.sqrt(kernels.variances(ratio.deviations)[0])
-    ratio.deviations[0] *= np.minimum(1, 1.25 * site.settings.prior.ratio_std / spread)[:, None]
-    delays = np.arange(LEVELS, len(ensemble.terms))
-    room = np.maximum(station_std(site) ** 2 - ensemble.term_covariance[delays, delays], 0)
-    wander = (_TERM_WANDER * site.layout.pick_sigma) ** 2 * hours
-    ensemble.term_covariance[delays, delays] += np.minimum(wander, room)
-    return float(share)
-
-
-def let_grow(rock: Fields, centre: Array, radius: float, size: float, rng: np.random.Generator) -> None:
-    """Rock that has begun to change may go on: scale its change in each member, by a spread of `size`."""
-    nodes = rock.lattice.near(centre, 2 * radius)
-    factors = random_fields.centred(rng.normal(0, size, rock.deviations.shape[-1:]).astype(np.float32))
-    rock.deviations[CHANGE, nodes] += rock.mean[CHANGE, nodes, None] * factors
-
-
-def add_spheres(rock: Fields, field: int, centres: Array, radii: Array, amounts: Array) -> None:
-    """Give each member a body of its own. `radii` is (members, 3); `amounts` are logs of velocity."""
-    lattice, middle = rock.lattice, centres.mean(axis=0)
-    reach = np.linalg.norm(centres - middle, axis=1) + radii.max(axis=1)
-    nodes = lattice.near(middle, reach.max() + lattice.spacing)
-    scaled = np.linalg.norm((lattice.positions(nodes)[:, None] - centres) / radii, axis=-1)
-    filled = np.clip(0.5 + (1 - scaled) * radii.mean(axis=1) / lattice.spacing, 0, 1)  # of a node's cell
-    bodies = (filled * amounts).astype(np.float32)
-    rock.mean[field, nodes] += bodies.mean(axis=1)
-    rock.deviations[field, nodes] += random_fields.centred(bodies)
-
-
-def add_source_spheres(rock: Fields, site: Site, source: Array, rng: np.random.Generator) -> None:
-    """The forecast of Dip's thesis: in each member, a sphere of random size and amount at the hypocentre."""
-    settings, members = site.settings.forecast, rock.deviations.shape[-1]
-    radii = np.repeat(rng.uniform(*settings.sphere_radius, (members, 1)), 3, axis=1)
-    amounts = np.log1p(rng.uniform(-settings.sphere_change, settings.sphere_change, members))
-    add_spheres(rock, CHANGE, np.tile(source, (members, 1)), radii, amounts - amounts.mean())

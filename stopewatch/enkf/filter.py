@@ -1,55 +1,70 @@
-"""The filter: forecast, predict, test, analyse.
+"""The filter's step: test, forecast, predict, screen, analyse.
 
 A step depends only on the state before it and on its observations, so a logged run replays exactly.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from stopewatch import results
-from stopewatch.changes.baseline import Baseline
-from stopewatch.changes.evidence import IGNORED, Evidence, Window
-from stopewatch.changes.spheres import Sphere
-from stopewatch.changes.tracks import Tracker
-from stopewatch.changes.verdict import Correction, RockChange, Watch
-from stopewatch.enkf import ensemble as members
-from stopewatch.enkf import kernels
-from stopewatch.enkf.admission import Admitted, admit, report
+from stopewatch.arrays import Floats
+from stopewatch.changes.evidence import Evidence
+from stopewatch.changes.history import IGNORED
+from stopewatch.changes.rock import Revision, RockTest
+from stopewatch.changes.sensors import Correction, SensorTest
+from stopewatch.changes.tracks import standing_logs
+from stopewatch.enkf import forecast
+from stopewatch.enkf.admission import Admitted, admit
 from stopewatch.enkf.analysis import analyse
 from stopewatch.enkf.clock import Clock
-from stopewatch.enkf.ensemble import LEVELS, Ensemble
+from stopewatch.enkf.declared import take_up
+from stopewatch.enkf.ensemble import Ensemble, prior
+from stopewatch.enkf.pooling import Source, pool
 from stopewatch.enkf.prediction import Batch, Prediction
+from stopewatch.enkf.reporting import report
 from stopewatch.enkf.scales import Scales
 from stopewatch.enkf.screening import Screened, screen
+from stopewatch.findings import Anisotropy
 from stopewatch.geostatistics.prior import station_std
-from stopewatch.grid import Array
 from stopewatch.location.observation import Observation, Rays
 from stopewatch.mine.site import Site
-from stopewatch.model import CHANGE, STATIC, Model
+from stopewatch.model import STATIC, Model
 from stopewatch.results import Result
 
 # Full solves: from the ensemble and each event's source and rays, the (picks, members) travel times.
-MemberTimes = Callable[[Ensemble, list[Array], list[Rays]], Array]
-_YOUNG = 100  # events
-_LARGEST_LOG = np.log(3.0)  # no rock is this far from its reference model
+MemberTimes = Callable[[Ensemble, list[Floats], list[Rays]], Floats]
+_FIRST_BATCH = 3  # events; a batch is never more than the model already holds, since it is screened in that
+_ROUGHLY_PLACED = (
+    10  # the first events are located before even the velocities are known, and are no reference
+)
+_YOUNG = 100  # events; a sensor that is barred this early has taught its station terms nothing true
+_TAPER = 7 / 6  # the default localisation, in ranges of the prior
+_FEWEST_PICKS = 10  # that an event is counted as, since each costs something
 
 
-class UnphysicalAnalysis(ArithmeticError):
-    """The step gave a model that cannot be. The state is spoilt, and must be restored."""
-
-
-@dataclass
+@dataclass(kw_only=True)
 class State:
     ensemble: Ensemble
-    watch: Watch
-    tracker: Tracker
+    rock_test: RockTest
+    sensor_test: SensorTest
     scales: Scales
     clock: Clock
-    baseline: Baseline
+    prior_in_ensemble: float = 1.0  # the learnt factor on the prior's spread that the members have been given
     version: int = 0
     events: int = 0
+
+    @classmethod
+    def start(cls, site: Site) -> "State":
+        sensors = len(site.layout.sensors)
+        return cls(
+            ensemble=prior(site, np.random.default_rng([site.settings.ensemble.seed])),
+            rock_test=RockTest.start(site),
+            sensor_test=SensorTest.start(sensors),
+            scales=Scales.start(sensors),
+            clock=Clock(),
+        )
 
 
 class Filter:
@@ -57,19 +72,9 @@ class Filter:
         self, site: Site, state: State | None = None, member_times: MemberTimes | None = None
     ) -> None:
         self.site, self._member_times = site, member_times
-        if state is None:
-            prior = members.prior(site, np.random.default_rng([site.settings.ensemble.seed]))
-            state = State(
-                prior,
-                Watch.start(site),
-                Tracker(),
-                Scales.start(site.settings.filter.learn_scales, site.settings.prior.std),
-                Clock(),
-                Baseline.of(prior.rock),
-            )
-        self.state = state
+        self.state = state or State.start(site)
         stated = site.settings.filter.localisation
-        self._support = None if stated == "none" else stated or site.range * 7 / 6
+        self._support = None if stated == "none" else stated or _TAPER * site.range
         self.model = self._summarise()
 
     def batch_size(self, picks: list[int]) -> int:
@@ -77,159 +82,204 @@ class Filter:
         settings = self.site.settings
         if settings.forecast.sphere_change or settings.filter.solver != "rays":
             return 1  # the published method, which gains nothing from a batch
-        return max(
-            1, int(np.searchsorted(np.cumsum(np.maximum(picks, 10)), settings.filter.batch_picks, "right"))
+        fit = np.searchsorted(
+            np.cumsum(np.maximum(picks, _FEWEST_PICKS)), settings.filter.batch_picks, "right"
         )
+        return int(np.clip(fit, 1, max(self.state.events, _FIRST_BATCH)))
 
     def step(self, observations: list[Observation], received: list[float]) -> list[Result]:
         """Assimilate located events as one batch. `received` is when each came, in seconds since 1970."""
-        state, settings = self.state, self.site.settings.filter
+        state = self.state
         state.version += 1
         rng = np.random.default_rng([self.site.settings.ensemble.seed, state.version])
-        answers, admitted = admit(observations, received, state.clock, self.site)
-        if admitted:
-            batch = Batch([each.rays for each in admitted], self.site.layout.lattice)
-            self._forecast(admitted, rng)
-            correction = self._solve_members(admitted, batch)
-            prediction = Prediction(state.ensemble, batch, self._support, correction)
-            scale = state.scales.prior
-            screened = self._screen(admitted, batch, prediction, learn=settings.learn_scales)
-            if self._test(admitted, batch, prediction, screened, rng):
-                prediction = Prediction(state.ensemble, batch, self._support, correction)
-                screened = self._screen(admitted, batch, prediction, learn=False)
-            whiteners = [
-                judged.whitener[:0] if each.observation.counted else judged.whitener
-                for each, judged in zip(admitted, screened, strict=True)
-            ]
-            analyse(state.ensemble, prediction, whiteners, rng if settings.update == "perturbed" else None)
-            state.ensemble.rock.deviations[STATIC] *= np.float32(state.scales.prior / scale)
-            state.events += sum(len(white) > 0 for white in whiteners)
-            state.baseline.follow(state.ensemble.rock, prediction.seconds)
+        results, admitted = admit(observations, received, state.clock, self.site)
+        for events, revisions in self._test_the_rock(admitted):
+            state.scales.take_sensors(state.rock_test.reference.errors)
+            self._forecast(events, rng)
+            prediction = self._predict(events)
+            screened = self._screen(events, prediction)
+            self._test_the_sensors(events, prediction, screened)
+            self._analyse(events, prediction, screened, rng)
+            results |= report(events, prediction.batch, screened, state.ensemble, self.site)
+            for revision in revisions:
+                take_up(state.ensemble, state.sensor_test, revision, rng)
             self.model = self._summarise()
-            self._follow_changes()
-            answers |= report(admitted, batch, screened, state.ensemble, self.site.layout.grid)
-        return [answers[place] for place in range(len(observations))]
+        return [results[place] for place in range(len(observations))]
 
-    def _forecast(self, admitted: list[Admitted], rng: np.random.Generator) -> None:
-        state, settings = self.state, self.site.settings
-        if hours := state.clock.due():
-            faded = members.forecast(state.ensemble, self.site, hours, state.scales.prior, rng)
-            state.baseline.fade(faded)
-            for track in state.tracker.tracks:
-                members.let_grow(
-                    state.ensemble.rock,
-                    track.centre,
-                    track.radius,
-                    track.unrest(state.clock.now or 0, hours),
-                    rng,
-                )
-            state.watch.age(hours / settings.alerts.recent_hours)
-        for each in admitted:
-            if settings.forecast.sphere_change and not each.observation.counted:
-                members.add_source_spheres(state.ensemble.rock, self.site, each.source.position, rng)
-
-    def _solve_members(self, admitted: list[Admitted], batch: Batch) -> Array | None:
-        if self._member_times is None:
-            return None
-        full = self._member_times(
-            self.state.ensemble, [each.source.position for each in admitted], batch.rays
+    def locate(self, observations: list[Observation]) -> list[Result]:
+        """Place events in the model, with each declared change as it was at their time. Nothing is learnt."""
+        test = self.state.rock_test
+        results, events = admit(
+            [replace(each, counted=True) for each in observations],
+            [0.0] * len(observations),
+            Clock(),
+            self.site,
         )
-        along_rays = Prediction(self.state.ensemble, batch, None, None)
-        return full - along_rays.travel[:, None] - along_rays.deviations
+        if events:
+            prediction = Prediction(
+                self.state.ensemble, Batch([each.rays for each in events], self.site.layout.lattice)
+            )
+            for each, own in zip(events, prediction.batch.spans, strict=True):
+                each.set_aside(
+                    [
+                        fault.sensor
+                        for fault in self.state.sensor_test.faults
+                        if fault.onset_seconds <= each.seconds
+                    ],
+                    [],
+                )
+                for track in test.tracks + test.settled:
+                    unit = track.body.delays(each.rays.paths, prediction.travel[own], each.rays.phase)
+                    prediction.innovation[own] += (
+                        track.amount - track.amounts_at(np.array(each.seconds))
+                    ) * unit
+            results |= report(
+                events, prediction.batch, self._screen(events, prediction), self.state.ensemble, self.site
+            )
+        return [results[place] for place in range(len(observations))]
 
-    def _screen(
-        self, admitted: list[Admitted], batch: Batch, prediction: Prediction, learn: bool
-    ) -> list[Screened]:
-        state = self.state
+    def accept(self, tracks: list[int]) -> None:
+        """A step of its own, in which these changes become the new normal."""
+        self.state.version += 1
+        for number in tracks:
+            self.state.rock_test.accept(number)
+        self.model = self._summarise()
+
+    def anisotropy(self) -> list[Anisotropy]:
+        signs = np.array([1, 1, 1 if self.site.layout.grid.z == "up" else -1])
+        return [
+            Anisotropy(
+                phase="S" if phase else "P",
+                strength=fabric.strength,
+                strength_std=fabric.strength_std,
+                slow_axis=tuple((fabric.slow_axis * signs).tolist()),
+                axis_std_degrees=fabric.axis_std_degrees,
+            )
+            for phase, fabric in enumerate(map(self.state.ensemble.fabric, (0, 1)))
+        ]
+
+    def _test_the_rock(self, admitted: list[Admitted]) -> Iterator[tuple[list[Admitted], list[Revision]]]:
+        """The events, in runs that end where a change is declared. Those before it are analysed first."""
+        state, events = self.state, []
         for each in admitted:
-            each.set_aside(state.watch.barred, state.tracker.tracks, state.clock.now or 0)
-        rules = [each.rule(self.site.layout) for each in admitted]
-        return screen(batch, prediction, rules, self.state.scales, learn)
+            each.set_aside(state.sensor_test.barred, state.rock_test.tracks)
+            events.append(each)
+            placed = state.events >= _ROUGHLY_PLACED or each.rays.jacobian.shape[1] < 4
+            if each.observation.counted or each.barred.all() or not placed:
+                continue
+            if revisions := state.rock_test.add(
+                self.site, each.observation, each.seconds, self.model, ~each.barred
+            ):
+                yield events, revisions
+                events = []
+        if events:
+            yield events, []
 
-    def _test(
+    def _forecast(self, events: list[Admitted], rng: np.random.Generator) -> None:
+        state = self.state
+        if hours := state.clock.due():
+            forecast.let_time_pass(state.ensemble, self.site, hours, state.scales.prior, rng)
+        for each in events:
+            if self.site.settings.forecast.sphere_change and not each.observation.counted:
+                forecast.add_source_spheres(state.ensemble.rock, self.site, each.source.position, rng)
+
+    def _predict(self, events: list[Admitted]) -> Prediction:
+        ensemble, batch = self.state.ensemble, Batch([each.rays for each in events], self.site.layout.lattice)
+        along_rays = Prediction(ensemble, batch)
+        if self._member_times is None:
+            return along_rays
+        full = self._member_times(ensemble, [each.source.position for each in events], batch.rays)
+        full *= batch.directed(ensemble.anisotropy)[:, None]
+        return Prediction(ensemble, batch, full - along_rays.travel[:, None] - along_rays.deviations)
+
+    def _screen(self, events: list[Admitted], prediction: Prediction) -> list[Screened]:
+        scales, screened = self.state.scales, []
+        for each, own in zip(events, prediction.batch.spans, strict=True):
+            if not each.rays.jacobian.size:
+                stated = each.observation.firing_sigma
+                each.firing_variance = (
+                    scales.firing_sigma(self.site.layout.pick_sigma) if stated is None else stated
+                ) ** 2
+            fields, terms = prediction.covariances(own)
+            fields *= (scales.prior / self.state.prior_in_ensemble) ** 2
+            screened.append(screen(each, prediction.innovation[own], fields, terms, scales, self.site))
+        return screened
+
+    def _test_the_sensors(
+        self, events: list[Admitted], prediction: Prediction, screened: list[Screened]
+    ) -> None:
+        state, site = self.state, self.site
+        for each, own, judged in zip(events, prediction.batch.spans, screened, strict=True):
+            if judged.shift is not None and not each.observation.counted and not each.stale.any():
+                state.sensor_test.add(_evidence(each, prediction.travel[own].copy(), judged))
+        if not site.settings.filter.test:
+            return
+        corrections = state.sensor_test.review(site)
+        while fault := state.sensor_test.find_fault(site, partial(state.rock_test.rivals_of, site)):
+            state.rock_test.forget_sensors([fault.sensor])
+            if state.events < _YOUNG:
+                corrections.append(
+                    Correction(fault.sensor, -state.ensemble.delays(fault.sensor).mean(), relearn=True)
+                )
+        for correction in corrections:
+            state.ensemble.delays(correction.sensor)[:] += correction.seconds
+            prediction.innovation[prediction.batch.table // 2 == correction.sensor] -= correction.seconds
+            if correction.relearn:
+                state.ensemble.doubt_delays(correction.sensor, station_std(site))
+
+    def _analyse(
         self,
-        admitted: list[Admitted],
-        batch: Batch,
+        events: list[Admitted],
         prediction: Prediction,
         screened: list[Screened],
         rng: np.random.Generator,
-    ) -> bool:
-        """Add the batch to the tests, and act on their verdict. Returns whether the ensemble changed."""
-        state, site = self.state, self.site
-        against_baseline = prediction.innovation + state.baseline.lead(
-            state.ensemble.rock, prediction.seconds
-        )
-        for each, own, judged in zip(admitted, batch.spans, screened, strict=True):
-            if each.observation.counted or not len(judged.whitener):
+    ) -> None:
+        state, sources = self.state, []
+        for each, own, judged in zip(events, prediction.batch.spans, screened, strict=True):
+            if judged.shift is None or each.observation.counted:
                 continue
-            rays = each.rays
-            extra = results.refitted(
-                judged.settled * (against_baseline[own] - judged.innovation), rays.jacobian, judged.variance
+            state.events += 1
+            variance = np.where(
+                each.stale | np.isin(each.rays.sensor, state.sensor_test.barred), np.inf, judged.variance
             )
-            evidence = Evidence(
-                each.observation.id,
-                each.source.time / 1e6,
-                rays.sensor,
-                rays.phase,
-                prediction.travel[own].copy(),
-                rays.paths,
-                np.pad(rays.jacobian, [(0, 0), (0, 4 - rays.jacobian.shape[1])]),
-                judged.residual + extra,
-                np.where(each.barred | each.stale, IGNORED, judged.sigma),
-                judged.lone + extra,
-                judged.lone_sigma,
-            )
-            state.watch.add(evidence, judged.test_precision)
-        if not site.settings.filter.test:
-            return False
-        corrections = state.watch.review_faults(site)
-        verdict = state.watch.verdict(site, rng)
-        if isinstance(verdict, RockChange):
-            self._apply_change(verdict, rng)
-        elif verdict and state.events < _YOUNG:  # wrong from the start, it has taught its terms nothing true
-            corrections.append(
-                Correction(verdict.sensor, -state.ensemble.delays(verdict.sensor).mean(), True)
-            )
-        for correction in corrections:
-            state.ensemble.delays(correction.sensor)[:] += correction.seconds
-            if correction.relearn:
-                state.ensemble.doubt_delays(correction.sensor, station_std(site))
-        return bool(verdict or corrections)
-
-    def _apply_change(self, found: RockChange, rng: np.random.Generator) -> None:
-        """Give each member a body from the posterior, roughened so that the analysis can still reshape it."""
-        ensemble = self.state.ensemble
-        drawn = [found.spheres[n] for n in rng.integers(len(found.spheres), size=ensemble.members)]
-        radii = np.array([[sphere.radius] for sphere in drawn])
-        centres = np.array([s.centre for s in drawn]) + 0.15 * radii * rng.standard_normal((len(drawn), 3))
-        radii = radii * np.exp(0.15 * rng.standard_normal((len(drawn), 3)))
-        amounts = np.array([sphere.amount for sphere in drawn]) * (1 + 0.3 * rng.standard_normal(len(drawn)))
-        self.state.baseline.restore(ensemble.rock, found.spheres[0])
-        members.add_spheres(ensemble.rock, STATIC if found.structure else CHANGE, centres, radii, amounts)
-        self.state.baseline.restart(ensemble.rock, found.spheres[0])
-        if not found.structure:
-            self.state.tracker.declare(found, self.state.clock.now or 0)
-
-    def _follow_changes(self) -> None:
-        state = self.state
-        for track in state.tracker.follow(
-            state.ensemble.rock, self.model.change_std, self.site, state.clock.now or 0, state.watch.doubted
-        ):
-            if state.watch.history:  # no verdict lies behind this one, so name the rays that cross it
-                window = Window(state.watch.history)
-                inside = np.abs(Sphere(track.centre, track.radius, 1.0).delay(window.paths, window.travel))
-                track.events, track.sensors = window.strongest(inside, 0.0)
+            if np.isfinite(variance).sum() > each.rays.jacobian.shape[1]:
+                sources.append(
+                    Source(
+                        rows=own,
+                        variance=variance,
+                        jacobian=each.rays.jacobian,
+                        firing_variance=each.firing_variance,
+                    )
+                )
+        if sources:
+            perturbed = self.site.settings.filter.update == "perturbed"
+            analyse(state.ensemble, pool(prediction, sources), self._support, rng if perturbed else None)
+        if state.scales.prior != state.prior_in_ensemble:
+            state.ensemble.rock.deviations[STATIC] *= np.float32(state.scales.prior / state.prior_in_ensemble)
+            state.prior_in_ensemble = state.scales.prior
 
     def _summarise(self) -> Model:
-        ensemble, lattice = self.state.ensemble, self.site.layout.lattice
-        _, change, rock = kernels.variances(ensemble.rock.deviations)
-        ratio = ensemble.ratio.lattice.resample(
-            kernels.variances(ensemble.ratio.deviations)[0], lattice
-        ).ravel()
-        levels = ensemble.term_covariance[:LEVELS, :LEVELS]
-        stds = np.sqrt(np.stack([rock + levels[0, 0], rock + ratio + levels.sum()])).astype(np.float32)
-        logs = ensemble.logs()
-        if not (np.abs(logs).max() < _LARGEST_LOG and stds.max() < 2 and np.isfinite(ensemble.terms).all()):
-            raise UnphysicalAnalysis("the velocities are not finite, or over three times from the reference")
-        detectable = self.state.watch.detectable(self.site.settings.filter.threshold, lattice)
-        return Model(lattice, logs, stds, ensemble.rock.mean[CHANGE].copy(), np.sqrt(change), detectable)
+        test, site = self.state.rock_test, self.site
+        return self.state.ensemble.summary(
+            detectable=test.detectable(site),
+            since_baseline=standing_logs(test.tracks, site.layout.lattice)[0],
+        )
+
+
+def _evidence(each: Admitted, travel: Floats, judged: Screened) -> Evidence:
+    rays = each.rays
+    jacobian = (
+        rays.jacobian if rays.jacobian.shape[1] == 4 else np.tile([1.0, 0.0, 0.0, 0.0], (len(travel), 1))
+    )
+    return Evidence(
+        seconds=each.seconds,
+        sensor=rays.sensor,
+        phase=rays.phase,
+        travel=travel,
+        paths=np.ascontiguousarray(rays.paths[:, ::2]),
+        jacobian=jacobian,
+        residual=judged.residual,
+        sigma=np.where(each.barred, IGNORED, judged.sigma),
+        left_out_residual=judged.left_out_residual,
+        left_out_sigma=judged.left_out_sigma,
+    )

@@ -182,3 +182,17 @@ def fade(deviations: Array, share: float, noise: Array, size: float, most: Array
         limit += max(was - limit, 0) * (1 - share) ** 2
         if now > limit:
             static *= np.float32(np.sqrt(limit / now))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def along_rays(pointers: Array, nodes: Array, seconds: Array, deviations: Array) -> Array:
+    """(rays, members): a CSR matrix times the sum of the fields' deviations."""
+    result = np.zeros((len(pointers) - 1, deviations.shape[2]), dtype=np.float32)
+    for ray in range(len(result)):
+        total = result[ray]
+        for entry in range(pointers[ray], pointers[ray + 1]):
+            for field in range(len(deviations)):
+                row, weight = deviations[field, nodes[entry]], seconds[entry]
+                for member in range(len(total)):
+                    total[member] += weight * row[member]
+    return result

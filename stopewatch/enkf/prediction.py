@@ -9,10 +9,14 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from stopewatch.enkf.ensemble import LEVELS, Ensemble
-from stopewatch.enkf.taper import RayView
-from stopewatch.grid import Array, Lattice
+from stopewatch import anisotropy
+from stopewatch.arrays import Floats
+from stopewatch.enkf.ensemble import DELAYS, LEVELS, Ensemble
+from stopewatch.enkf.kernels import along_rays
+from stopewatch.grid import Lattice
 from stopewatch.location.observation import Rays
+
+_AT_THE_SOURCE = 0.3  # of the members' correlation between two rays, which is kept however far they part
 
 
 class Batch:
@@ -22,25 +26,36 @@ class Batch:
         self.rays = rays
         ends = np.cumsum([len(each.pick) for each in rays])
         self.spans = [slice(end - len(each.pick), end) for each, end in zip(rays, ends, strict=True)]
-        self.sensor = np.concatenate([each.sensor for each in rays])
-        self.phase = np.concatenate([each.phase for each in rays])
+        self.table = np.concatenate([each.table for each in rays])
+        self.phase = self.table % 2
         self.observed = np.concatenate([each.observed for each in rays])
-        self.lengths = np.concatenate([np.diff(each.pointers) for each in rays])
-        self._pointers = np.concatenate([[0], np.cumsum(self.lengths)])
+        self.chords = np.concatenate([each.chords for each in rays])
+        self._lengths = np.concatenate([np.diff(each.pointers) for each in rays])
+        self._pointers = np.concatenate([[0], np.cumsum(self._lengths)]).astype(np.int32)
         self._nodes = np.concatenate([each.nodes for each in rays])
         self._seconds = np.concatenate([each.seconds for each in rays])
-        self._shape = (len(self.sensor), lattice.size)
+        self._places = self._nodes + lattice.size * np.repeat(self.phase.astype(np.int32), self._lengths)
+        self._shape = (len(self.table), lattice.size)
 
-    def seconds(self, logs: Array) -> sparse.csr_array:
-        """Each ray's time at each node, in the model with these log velocities."""
-        shares = self._seconds * np.exp(-logs[np.repeat(self.phase, self.lengths), self._nodes])
+    def directed(self, numbers: Floats) -> Floats:
+        """The factor that this anisotropy puts on each ray's time."""
+        return anisotropy.factor(self.chords, numbers[self.phase])
+
+    def seconds(self, logs: Floats, numbers: Floats) -> sparse.csr_array:
+        """Each ray's time at each node, in the model with these log velocities and this anisotropy."""
+        factors = self.directed(numbers).astype(np.float32)
+        shares = self._seconds * np.exp(-logs.ravel()[self._places]) * np.repeat(factors, self._lengths)
         return sparse.csr_array((shares, self._nodes, self._pointers), shape=self._shape)
 
-    def times(self, logs: Array) -> Array:
-        return self.seconds(logs).astype(float).sum(axis=1)
+    def times(self, logs: Floats, numbers: Floats) -> Floats:
+        return _row_sums(self.seconds(logs, numbers))
 
-    def delays(self, ensemble: Ensemble) -> Array:
-        return ensemble.terms[LEVELS + 2 * self.sensor + self.phase]
+    def delays(self, ensemble: Ensemble) -> Floats:
+        return ensemble.terms[DELAYS + self.table]
+
+
+def _row_sums(seconds: sparse.csr_array) -> Floats:
+    return np.add.reduceat(seconds.data, seconds.indptr[:-1], dtype=float)
 
 
 @cache
@@ -48,42 +63,50 @@ def _refining(coarse: Lattice, fine: Lattice) -> sparse.csr_array:
     return coarse.interpolator(fine)
 
 
+def on_ratio_lattice(seconds: sparse.csr_array, phase: Floats, ensemble: Ensemble) -> sparse.csr_array:
+    """The S rays' times at the nodes of the ratio field. P rays do not feel it."""
+    shear = sparse.diags_array(phase.astype(np.float32)) @ seconds
+    return sparse.csr_array(shear @ _refining(ensemble.ratio.lattice, ensemble.rock.lattice))
+
+
 class Prediction:
-    """Innovations of a batch, the members' deviations about them, and the model's share of their covariance.
+    """A batch's innovations, the members' deviations about them, and their derivatives by the exact terms.
 
     `correction` (picks, members) is what full solves add to the members' times along fixed rays.
     """
 
-    def __init__(
-        self, ensemble: Ensemble, batch: Batch, support: float | None, correction: Array | None
-    ) -> None:
-        self.seconds = seconds = batch.seconds(ensemble.logs())
-        self.travel = seconds.astype(float).sum(axis=1)
+    def __init__(self, ensemble: Ensemble, batch: Batch, correction: Floats | None = None) -> None:
+        self._ensemble, self.batch = ensemble, batch
+        self.seconds = seconds = batch.seconds(ensemble.logs(), ensemble.anisotropy)
+        self.shear_seconds = on_ratio_lattice(seconds, batch.phase, ensemble)
+        self.travel = _row_sums(seconds)
         self.innovation = batch.observed - self.travel - batch.delays(ensemble)
-        shear = sparse.diags_array(batch.phase.astype(np.float32)) @ seconds
-        shear = shear @ _refining(ensemble.ratio.lattice, ensemble.rock.lattice)
-        self.views = [
-            RayView(ensemble.rock, -seconds, support),
-            RayView(ensemble.ratio, -sparse.csr_array(shear), support and 2 * support),
-        ]
-        self.deviations = self.views[0].deviations + self.views[1].deviations
+        self.deviations = np.zeros((len(self.travel), ensemble.members))
+        for rows, fields in ((seconds, ensemble.rock), (self.shear_seconds, ensemble.ratio)):
+            pointers, nodes = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
+            self.deviations -= along_rays(pointers, nodes, rows.data.astype(np.float32), fields.deviations)
         if correction is not None:
             self.innovation -= correction.mean(axis=1)
             self.deviations += correction - correction.mean(axis=1, keepdims=True)
 
-        self.term_rows = np.zeros((len(self.travel), len(ensemble.terms)))
-        self.term_rows[:, 0], self.term_rows[:, 1] = -self.travel, -self.travel * batch.phase
-        self.term_rows[np.arange(len(self.travel)), LEVELS + 2 * batch.sensor + batch.phase] = 1
+        # By the levels and the anisotropy. Each pick also has its own station term, with a derivative of one.
+        self.overall = np.zeros((len(self.travel), DELAYS))
+        self.overall[:, 0], self.overall[:, 1] = -self.travel, -self.travel * batch.phase
+        # These are the slopes at no anisotropy. What a flat array cannot tell from the level then stays the
+        # same from step to step; the exact slopes would seem to tell it, by turning as the estimate moves.
+        columns = LEVELS + anisotropy.NUMBERS * batch.phase[:, None] + np.arange(anisotropy.NUMBERS)
+        slopes = anisotropy.forms(batch.chords) * self.travel[:, None]
+        np.put_along_axis(self.overall, columns, slopes, axis=1)
 
-        # A taper drops the long-range correlations that past rays built up: nodes that are unknown one by one
-        # while their sum along a ray is known. The filter would then keep fitting noise, so the tapered
-        # covariance is scaled to give rays the variance that the members themselves show.
-        self.strength = 1.0
-        if support is None:
-            self.field_covariance = self.deviations @ self.deviations.T / (ensemble.members - 1)
-        else:
-            tapered = self.views[0].covariance() + self.views[1].covariance()
-            shown = np.sum(self.deviations**2) / (ensemble.members - 1)
-            self.strength = min(1.0, shown / max(np.trace(tapered), 1e-30))
-            self.field_covariance = self.strength * tapered
-        self.covariance = self.field_covariance + self.term_rows @ ensemble.term_covariance @ self.term_rows.T
+    def covariances(self, rows: slice) -> tuple[Floats, Floats]:
+        """Between one event's picks: the fields' part, and the exact terms'."""
+        deviations, chords = self.deviations[rows], self.batch.chords[rows]
+        directions = chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-9)
+        # Rays that part share only the rock at the source; what else the members show is mostly chance.
+        taper = _AT_THE_SOURCE + (1 - _AT_THE_SOURCE) * ((1 + directions @ directions.T) / 2) ** 2
+        terms = np.concatenate([np.arange(DELAYS), DELAYS + self.batch.table[rows]])
+        slopes = np.hstack([self.overall[rows], np.eye(len(chords))])
+        return (
+            taper * (deviations @ deviations.T) / (self._ensemble.members - 1),
+            slopes @ self._ensemble.term_covariance[np.ix_(terms, terms)] @ slopes.T,
+        )

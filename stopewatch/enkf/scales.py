@@ -1,73 +1,93 @@
-"""How wrong the stated pick errors and prior are, learnt from the innovations.
-
-Three variances are scaled: P picks, S picks, and the ensemble's fields. Each event moves their logarithms by
-a step of Fisher scoring on its likelihood, which is taken as Student's t so that one bad event moves little.
-"""
+"""How wrong the stated errors of picks, firing times and the prior are, learnt from the innovations."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stopewatch.grid import Array
+from stopewatch.arrays import Floats
+from stopewatch.location.observation import Rays
+from stopewatch.location.pick_errors import PickErrors, Scoring
 
-_START = np.array([2.0, 2.0, 1.0])  # information in the stated values
-_KEEP = np.array([0.99, 0.99, 1.0])  # pick errors change with time; the prior was only ever one number
-_LOWEST = 2 * np.log([0.1, 0.1, 0.25])
-_WIDEST = (
-    0.07  # the prior is not widened past this spread, at which rays no longer stay where they were traced
-)
 _PRIOR_EVENTS = 150  # later innovations tell of the filter's own errors, and no longer of the prior
-_LAG = 30  # events
-_TAIL = 30.0  # degrees of freedom
+_NARROWEST = 0.25  # of the stated prior
+_WIDEST, _MOST_WIDENED = 0.07, 5.0  # beyond that spread, rays no longer stay where they were traced
+_FIRING_FACTORS = (0.01, 1000.0)  # the limits of a firing time's error, over the site's pick error
+_START = np.ones(1)  # the information in a stated value
+_TAIL = 8.0  # one event counts for at most this many times what is expected of it
+_MISFIT_MEMORY, _MOST_MISFIT = 100, 3.0  # events, and what one of them may count for
+_TYPICAL_MEMORY = 50  # events
+# A sensor whose picks are worse than this, against the others', is left for the test of sensors to name.
+_WIDEST_SENSOR = 2.5
 
 
 @dataclass
 class Scales:
-    logs: Array
-    information: Array
-    highest: Array
-    lagging: Array  # a running mean of `logs`
-    events: int = 0
+    errors: PickErrors
+    typical_logs: Floats  # (2,): the recent mean log of the P and the S picks' errors, over the stated ones
+    firing: Scoring  # the log of a firing time's variance, over that of the site's picks
+    misfit: float = 1.0  # the recent mean square of the residuals, over what their weights say
+    prior_log: float = 0.0  # of the factor on the prior's variance
+    prior_information: float = 0.0
+    prior_events: int = 0
 
     @classmethod
-    def start(cls, learning: bool, prior_std: float) -> "Scales":
-        """Scales of one, taken as certain if they are not to be learnt."""
-        highest = 2 * np.log([100.0, 100.0, np.clip(_WIDEST / prior_std, 1, 5)])
-        return cls(np.zeros(3), np.eye(3) * (0.0 if learning else 1e6), highest, np.zeros(3))
+    def start(cls, sensors: int) -> "Scales":
+        return cls(PickErrors.start(sensors), np.zeros(2), Scoring.of(np.zeros(1)))
 
     @property
-    def picks(self) -> Array:
-        """Factors on the stated errors of P and of S picks."""
-        return np.exp(self.logs[:2] / 2)
+    def picks(self) -> Floats:
+        """Typical factors on the stated errors of P and of S picks."""
+        return np.exp(self.typical_logs)
 
     @property
     def prior(self) -> float:
-        return float(np.exp(self.logs[2] / 2))
+        return float(np.exp(self.prior_log / 2))
 
-    def forget_prior(self, learning: bool) -> None:
-        if learning:
-            self.logs[2] = self.information[2, :] = self.information[:, 2] = self.events = 0
+    def firing_sigma(self, pick_sigma: float) -> float:
+        return pick_sigma * float(np.exp(self.firing.values[0] / 2))
 
-    def caution(self) -> Array:
-        """Factors on the variances for two standard errors, and for a pick error that is still rising."""
-        errors = np.sqrt(np.diag(np.linalg.inv(self.information + np.diag(_START))))
-        return np.exp(2 * (errors + np.maximum(self.logs - self.lagging, 0) * [1, 1, 0]))
+    def forget_prior(self) -> None:
+        self.prior_log = self.prior_information = self.prior_events = 0
 
-    def learn(
-        self, precision: Array, innovation: Array, phase: Array, variance: Array, fields: Array
+    def take_sensors(self, measured: PickErrors) -> None:
+        """A sensor's factor is measured against its old picks. Against the model it would hide a fault."""
+        logs = measured.sensor_logs - np.median(measured.sensor_logs)
+        self.errors.sensor_logs = np.clip(logs, -2 * np.log(_WIDEST_SENSOR), 2 * np.log(_WIDEST_SENSOR))
+
+    def learn_picks(
+        self, features: Floats, rays: Rays, variance: Floats, scores: Floats, shares: Floats
     ) -> None:
-        """`precision` inverts the innovations' covariance, of which `variance` and `fields` are parts."""
-        self.events += 1
-        early = self.events <= _PRIOR_EVENTS
-        pull, fields = precision @ innovation, fields * early
-        own = [variance * (phase == 0), variance * (phase == 1)]
-        parts = [precision * own[0], precision * own[1], precision @ fields]
-        expected = np.array([np.trace(part) for part in parts])
-        found = np.array([pull**2 @ own[0], pull**2 @ own[1], pull @ fields @ pull])
-        found *= (_TAIL + expected.sum()) / (_TAIL + found.sum())
-        keep = np.sqrt(np.outer(_KEEP, _KEEP))
-        fresh = 0.5 * np.array([[np.sum(a * b.T) for b in parts] for a in parts])
-        self.information = keep * self.information + fresh * _TAIL / (_TAIL + expected.sum())
-        step = np.linalg.solve(self.information + np.diag(_START), 0.5 * (found - expected))
-        self.logs = np.clip(self.logs + np.clip(step, -0.5, 0.5) * [1, 1, early], _LOWEST, self.highest)
-        self.lagging += (self.logs - self.lagging) / _LAG
+        self.errors.learn_law(features, scores, shares)
+        for phase in np.unique(rays.phase):
+            log = np.mean(0.5 * np.log(variance / rays.sigma**2)[rays.phase == phase])
+            self.typical_logs[phase] += (log - self.typical_logs[phase]) / min(
+                self.errors.law.events, _TYPICAL_MEMORY
+            )
+
+    def learn_misfit(self, square: float) -> None:
+        """Weighing doubtful picks down overstates errors, by as much as it shrinks the mean square."""
+        self.misfit += (float(np.clip(square, 0, _MOST_MISFIT)) - self.misfit) / _MISFIT_MEMORY
+
+    def learn_prior(self, precision: Floats, innovation: Floats, part: Floats, prior_std: float) -> None:
+        """`precision` inverts the innovations' covariance, of which `part` is the fields'."""
+        self.prior_events += 1
+        if self.prior_events <= _PRIOR_EVENTS:
+            score, information = _score(precision, innovation, part)
+            self.prior_information += information
+            limits = 2 * np.log([_NARROWEST, np.clip(_WIDEST / prior_std, 1, _MOST_WIDENED)])
+            step = np.clip(score / (self.prior_information + _START[0]), -0.5, 0.5)
+            self.prior_log = float(np.clip(self.prior_log + step, *limits))
+
+    def learn_firing(self, precision: Floats, innovation: Floats, variance: float) -> None:
+        score, information = _score(precision, innovation, np.full(precision.shape, variance))
+        self.firing.step(np.array([score]), np.array([[information]]), _START)
+        self.firing.values = np.clip(self.firing.values, *(2 * np.log(_FIRING_FACTORS)))
+
+
+def _score(precision: Floats, innovation: Floats, part: Floats) -> tuple[float, float]:
+    """The log-likelihood's derivative by the log of one part of the covariance, and its information."""
+    weighted, share = precision @ innovation, precision @ part
+    expected = float(np.trace(share))
+    return 0.5 * (min(float(weighted @ part @ weighted), _TAIL * expected) - expected), 0.5 * float(
+        np.sum(share * share.T)
+    )

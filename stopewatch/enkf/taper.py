@@ -46,7 +46,7 @@ def _taper(lattice: Lattice, support: float) -> Array:
 
 
 class RayView:
-    """For a sensitivity matrix H: the members' deviations H X, H C H^T, and updates by C H^T."""
+    """For a sensitivity matrix H: H C H^T, and updates by C H^T."""
 
     def __init__(self, fields: Fields, sensitivity: sparse.csr_array, support: float | None) -> None:
         self._fields, lattice = fields, fields.lattice
@@ -63,8 +63,6 @@ class RayView:
             self._total += field[touched]
         self._cells = np.array(np.unravel_index(touched, lattice.shape), dtype=np.int32)
         self._taper = None if support is None else _taper(lattice, support)
-        self.localised = support is not None
-        self.deviations = (self._matrix @ self._total).astype(float)
 
     def covariance(self) -> Array:
         matrix = self._matrix

@@ -83,6 +83,8 @@ def _event(event: dict[str, Any], earth: Geographic | None) -> Element:
     for number, pick in enumerate(event.get("picks", [])):
         element.append(_pick(pick, f"{name}/pick/{number}"))
     source = {f"sw:source/sw:{key}": value for key, value in (event.get("source") or {}).items()}
+    source["sw:twin"] = event.get("twin") or event.get("superseded_by")
+    source["sw:repeat"] = "true" if event.get("repeat") else None
     return _add(element, {f"sw:{key}": event[key] for key in ("id", "status", "method", "energy")} | source)
 
 
@@ -135,4 +137,4 @@ def _origin(event: dict[str, Any], name: str, earth: Geographic | None) -> Eleme
         facts = {"pickID": f"{name}/pick/{number}", "phase": pick["phase"], "timeResidual": pick["residual"]}
         facts["timeWeight"] = None if pick["disposition"] == "pending" else int(pick["disposition"] == "used")
         _add(SubElement(origin, "arrival", publicID=f"{name}/arrival/{number}"), facts)
-    return _add(origin, {"sw:x": x, "sw:y": y, "sw:z": z})
+    return _add(origin, {"sw:x": x, "sw:y": y, "sw:z": z, "sw:flags": " ".join(location["flags"]) or None})

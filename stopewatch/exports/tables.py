@@ -28,9 +28,11 @@ CSV_COLUMNS = (
     "reason",
     "method",
 )
+_LATER_COLUMNS = ("flags", "twin", "repeat", "relocated_x", "relocated_y", "relocated_z")  # after any others
 UNITS = dict.fromkeys(("vp", "vs", "vp_std", "vs_std"), "m s-1") | dict.fromkeys(
     ("youngs_modulus", "shear_modulus", "bulk_modulus"), "Pa"
 )  # the other fields have none
+CHANGES = ("change", "change_since_baseline")
 _CLEAR = 3.0  # standard deviations at which a change is shown even where coverage is poor
 
 
@@ -48,8 +50,17 @@ def csv_row(event: dict[str, Any], more: tuple[str, ...] = ()) -> list[Any]:
         cells |= {axis: round(location[axis], 3) for axis in "xyz"} | {
             "time": location["time"],
             "error": round(error, 3),
+            "flags": " ".join(location["flags"]),
         }
-    return [cells.get(column) for column in CSV_COLUMNS + more]
+    if later := event.get("relocation"):
+        cells |= {f"relocated_{axis}": round(later[axis], 3) for axis in "xyz"}
+    cells["twin"] = event.get("twin") or event.get("superseded_by")
+    cells["repeat"] = "yes" if event.get("repeat") else None
+    return [cells.get(column) for column in _columns(more)]
+
+
+def _columns(more: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(CSV_COLUMNS + more + _LATER_COLUMNS))
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
@@ -59,7 +70,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 def csv_lines(pages: Iterable[Iterable[dict[str, Any]]], more: tuple[str, ...] = ()) -> Iterator[str]:
     """The header, and then the rows of each page of events."""
-    yield ",".join(CSV_COLUMNS + more) + "\r\n"
+    yield ",".join(_columns(more)) + "\r\n"
     for events in pages:
         yield csv_text(csv_row(event, more) for event in events)
 
@@ -69,12 +80,18 @@ def is_observed(field: Callable[[FieldName], Array], limit: float) -> Array:
     return (field("detectable") <= limit) | (np.abs(field("change")) > _CLEAR * field("change_std"))
 
 
+def is_known(name: str, values: Array, observed: Array) -> Array:
+    """Where a change has a value. One that has been declared keeps it when it is no longer observed."""
+    return observed | (values != 0) if name == "change_since_baseline" else observed
+
+
 def model_fields(model: Model, site: Site) -> dict[str, Array]:
-    """Every field as float32 in the mine's order. `change` is NaN where the rock is not observed."""
+    """Every field as float32 in the mine's order. The changes are NaN where the rock is not observed."""
     field = cache(lambda name: model.field(name, site.layout.grid, site.velocity))
     fields: dict[str, Array] = {name: field(name) for name in FIELDS}
     fields["observed"] = is_observed(field, site.settings.alerts.observed)
-    fields["change"] = np.where(fields["observed"], fields["change"], np.nan)
+    for name in CHANGES:
+        fields[name] = np.where(is_known(name, fields[name], fields["observed"]), fields[name], np.nan)
     if density := site.settings.exports.density:
         fields |= elastic_moduli(fields["vp"], fields["vs"], density)
     return {name: values.astype(np.float32, copy=False) for name, values in fields.items()}

@@ -3,17 +3,19 @@
 This step reads only the tables, so any worker can do it, and doing it again gives the same answer.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
+from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.events import Event, first_arrival, to_microseconds
-from stopewatch.grid import Array
-from stopewatch.location.gauss_newton import locate
-from stopewatch.location.robust import MAD_TO_SIGMA
+from stopewatch.grid import Array, Lattice
+from stopewatch.location.doubts import POOR_FIT, Flag, near_boundary, spread_of_rivals
+from stopewatch.location.gauss_newton import Fit, locate
+from stopewatch.location.robust import CAUCHY, MAD_TO_SIGMA
 from stopewatch.mine.site import Layout
-from stopewatch.traveltime.rays import predict, trace
+from stopewatch.traveltime.rays import trace
 from stopewatch.traveltime.tables import Tables
 
 Disposition = Literal[
@@ -27,30 +29,52 @@ Disposition = Literal[
     "predates_change",
     "not_used",
 ]
-_INCOHERENT = 0.25  # residuals this large a share of the travel times' own spread come from no one source
+OUTSIDE_GRID = "the source lies outside the grid"
+# Picks come from no one source if their residuals scatter by more than each of these allows.
+_OF_MOVEOUT = 0.25  # of the travel times' own spread
+_OF_TRAVEL = 0.15  # of their median: a starting model is seldom further off than this
+_OF_PICK_ERROR = 3.0
+_MODEL_ERROR = 0.01  # of a travel time, which a fit may be off by without being called poor
 
 
 @dataclass(frozen=True)
 class Hypocentre:
-    position: Array  # local metres
-    time: int  # microseconds since 1970
-    covariance: Array  # 3 by 3, square metres
+    position: Floats  # (3,), local metres
+    microseconds: int  # the origin time, since 1970
+    covariance: Floats  # (3, 3), square metres
+    flags: list[Flag] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return self.microseconds / 1e6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Rays:
     """A row for each pick that has a ray. Times are in seconds."""
 
-    pick: Array  # its place in the event
-    sensor: Array
-    phase: Array  # 0 for P, 1 for S
-    sigma: Array
-    observed: Array  # arrival less origin time
-    jacobian: Array  # a column for each unknown of the source: time, x, y, z; time alone; or none
-    paths: Array  # (rays, corners, 3), from the source to the sensor
-    pointers: Array  # with `nodes` and `seconds`, a CSR matrix: the reference model's time at each node
-    nodes: Array
-    seconds: Array
+    pick: Indices  # its place in the event
+    sensor: Indices
+    phase: Indices  # 0 for P, 1 for S
+    sigma: Floats  # its own error, or else the site's
+    stated: Mask  # whether that error is its own
+    observed: Floats  # arrival less origin time
+    jacobian: Floats  # a column for each unknown of the source: time, x, y, z; time alone; or none
+    fixed_travel: Floats  # its time in the tables that never change
+    fixed_slope: Floats  # (rays, 3): that time's gradient at the source
+    paths: Floats  # (rays, corners, 3), from the source to the sensor
+    # A CSR matrix: the time at each node of the lattice in the reference model, with no anisotropy.
+    pointers: Indices
+    nodes: Indices
+    seconds: Floats
+
+    @property
+    def table(self) -> Indices:
+        return 2 * self.sensor + self.phase
+
+    @property
+    def chords(self) -> Floats:
+        return (self.paths[:, -1] - self.paths[:, 0]).astype(float)
 
 
 @dataclass(frozen=True)
@@ -60,7 +84,10 @@ class Observation:
     reason: str | None = None  # why the filter must not use it
     hypocentre: Hypocentre | None = None
     rays: Rays | None = None
-    counted: bool = False  # an earlier revision is already in the model
+    counted: bool = False  # an earlier revision, or its twin, is already in the model
+    magnitude: float | None = None
+    firing_sigma: float | None = None  # seconds, if the sender states it
+    rival_spread: Floats | None = None  # (3, 3): what other places that fit as well add to its covariance
 
 
 def observe(event: Event, tables: Tables) -> Observation:
@@ -73,46 +100,85 @@ def observe(event: Event, tables: Tables) -> Observation:
 
 
 def _observe(event: Event, tables: Tables, barred: dict[str, Disposition]) -> Observation:
-    layout = tables.layout
-    dispositions, picks, which = _sort_picks(event, layout, barred)
-    unknowns = 4 if event.source is None else int(event.source.time is None)
-    if reason := _too_few(which, unknowns, layout):
+    layout, grid, known = tables.layout, tables.layout.grid, event.source
+    dispositions, picks, table_numbers = _sort_picks(event, layout, barred)
+    unknowns = 4 if known is None else int(known.time is None)
+    if reason := _too_few(table_numbers, unknowns, layout):
         return Observation(event.id, dispositions, reason)
 
     zero = first_arrival(event) or 0
-    times, sigmas = measurements(event, layout, picks, which)
-    if event.source is None:
-        found, origin = locate(tables, which, times, sigmas)
+    times, sigmas = measurements(event, layout, picks, table_numbers)
+    if known is None:
+        fit = locate(tables, table_numbers, times, sigmas)
     else:
-        found = layout.grid.to_local([event.source.x, event.source.y, event.source.z])
+        fit = Fit(grid.to_local([known.x, known.y, known.z]), 0.0, rivals=[], ring=None)
     # A source on the grid's face is found outside it half the time, so a cell's grace is given.
-    inside = layout.grid.contains(found, margin=layout.grid.spacing if unknowns == 4 else 1e-6)
-    position = np.clip(found, 0, layout.grid.extent) if inside else found
-    travel, jacobian = predict(tables.slowness, layout.grid.spacing, layout.sensors, which, position)
-    if event.source is not None:
-        fired = event.source.time
-        origin = (to_microseconds(fired) - zero) / 1e6 if fired else float(np.median(times - travel))
+    inside = grid.contains(fit.position, margin=grid.spacing if unknowns == 4 else 1e-6)
+    position, origin = np.clip(fit.position, 0, grid.extent) if inside else fit.position, fit.origin_seconds
+    travel, jacobian = tables.predict(table_numbers, position)
+    if known is not None:
+        origin = (
+            (to_microseconds(known.time) - zero) / 1e6 if known.time else float(np.median(times - travel))
+        )
     origin = round(origin, 6)
     residuals, jacobian = times - origin - travel, np.ascontiguousarray(jacobian[:, :unknowns])
 
-    if reason := _incoherent(residuals, travel, sigmas, unknowns):
-        return Observation(event.id, dispositions, reason)
-    hypocentre = Hypocentre(position, zero + round(origin * 1e6), _covariance(jacobian, residuals, sigmas))
-    if not inside:
-        return Observation(event.id, dispositions, "the source lies outside the grid", hypocentre)
+    covariance = _covariance(jacobian, residuals, sigmas, grid)
+    reason = _incoherent(residuals, travel, sigmas, unknowns)
+    doubts: dict[Flag, bool] = {
+        "on_boundary": known is None and near_boundary(position, covariance * (fit.ring is None), grid),
+        "several_modes": bool(fit.rivals),
+        "open_azimuth": fit.ring is not None,
+        "poor_fit": bool(
+            reason or np.median(np.abs(residuals) / np.hypot(sigmas, _MODEL_ERROR * travel)) > POOR_FIT
+        ),
+    }
+    rival_spread = spread_of_rivals(position, fit.rivals, fit.ring)
+    flags = [flag for flag, raised in doubts.items() if raised]
+    hypocentre = Hypocentre(position, zero + round(origin * 1e6), covariance + rival_spread, flags)
+    if reason or not inside:
+        return Observation(event.id, dispositions, reason or OUTSIDE_GRID, hypocentre)
 
-    lattice = layout.lattice
     pointers, nodes, seconds, paths = trace(
-        tables.slowness, layout.grid.spacing, layout.sensors, which, position, lattice.spacing, lattice.shape
+        tables.slowness,
+        grid.spacing,
+        layout.sensors,
+        table_numbers,
+        position,
+        layout.lattice.spacing,
+        layout.lattice.shape,
     )
-    seconds *= np.exp(tables.logs[np.repeat(which % 2, np.diff(pointers)), nodes])
+    seconds *= np.exp(tables.logs[np.repeat(table_numbers % 2, np.diff(pointers)), nodes])
     kept = np.diff(pointers) > 0
     for lost in picks[~kept]:
         dispositions[lost] = "ray_failed"
-    observation = Observation(event.id, dispositions, _too_few(which[kept], unknowns, layout), hypocentre)
-    columns = (picks, which // 2, which % 2, sigmas, times - origin, jacobian, paths)
-    rows = [column[kept] for column in columns] + [np.unique(pointers), nodes, seconds]
-    return observation if observation.reason else replace(observation, rays=Rays(*rows))
+    if reason := _too_few(table_numbers[kept], unknowns, layout):
+        return Observation(event.id, dispositions, reason, hypocentre)
+    fixed_travel, fixed_jacobian = tables.predict_fixed(table_numbers[kept], position)
+    rays = Rays(
+        pick=picks[kept],
+        sensor=table_numbers[kept] // 2,
+        phase=table_numbers[kept] % 2,
+        sigma=sigmas[kept],
+        stated=np.array([event.picks[n].sigma is not None for n in picks[kept]]),
+        observed=times[kept] - origin,
+        jacobian=jacobian[kept],
+        fixed_travel=fixed_travel,
+        fixed_slope=fixed_jacobian[:, 1:].copy(),
+        paths=paths[kept],
+        pointers=np.unique(pointers),
+        nodes=nodes,
+        seconds=seconds,
+    )
+    return Observation(
+        event.id,
+        dispositions,
+        hypocentre=hypocentre,
+        rays=rays,
+        magnitude=event.magnitude,
+        firing_sigma=known.sigma if known else None,
+        rival_spread=rival_spread,
+    )
 
 
 def usable_picks(event: Event, layout: Layout) -> tuple[Array, Array]:
@@ -120,11 +186,13 @@ def usable_picks(event: Event, layout: Layout) -> tuple[Array, Array]:
     return _sort_picks(event, layout, _out_of_service(event, layout))[1:]
 
 
-def measurements(event: Event, layout: Layout, picks: Array, which: Array) -> tuple[Array, Array]:
+def measurements(event: Event, layout: Layout, picks: Array, table_numbers: Array) -> tuple[Array, Array]:
     """Seconds from the event's first arrival, less the site's stated delays, and their errors."""
     zero = first_arrival(event) or 0
     times = np.array([(to_microseconds(event.picks[n].time) - zero) / 1e6 for n in picks])
-    times -= [layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in which]
+    times -= [
+        layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in table_numbers
+    ]
     return times, np.array([event.picks[n].sigma or layout.pick_sigma for n in picks])
 
 
@@ -132,11 +200,12 @@ def picks_needed(unknowns: int, layout: Layout) -> int:
     return layout.minimum_picks if unknowns == 4 else unknowns + 1
 
 
-def location_covariance(information: Array) -> Array:
-    """The spatial block of the inverse; zero for a surveyed source, and huge where nothing constrains it."""
+def location_covariance(information: Floats, grid: Lattice) -> Floats:
+    """The inverse's spatial block; zero for a surveyed source, and the grid's size at the most."""
     if len(information) < 4:
         return np.zeros((3, 3))
-    covariance = np.linalg.inv(information + np.diag([1e-6, 1e-10, 1e-10, 1e-10]))[1:, 1:]
+    vague = 1 / float(grid.extent.max()) ** 2
+    covariance = np.linalg.inv(information + np.diag([1e-6, vague, vague, vague]))[1:, 1:]
     return (covariance + covariance.T) / 2
 
 
@@ -153,7 +222,7 @@ def _before_excavations(event: Event, source: Hypocentre, layout: Layout) -> dic
     """Sensors whose line to a late event crosses a solid that the tables have, and the event did not."""
     crossed = np.zeros(len(layout.sensors), dtype=bool)
     for box in layout.excavations:
-        if source.time / 1e6 < box.time and (first_arrival(event) or 0) / 1e6 < box.time:
+        if source.seconds < box.time and (first_arrival(event) or 0) / 1e6 < box.time:
             chords = layout.sensors - source.position
             ends = (np.array([box.low, box.high]) - source.position)[:, None] / np.where(
                 chords == 0, 1e-9, chords
@@ -177,14 +246,18 @@ def _sort_picks(
         elif pick.sensor in numbers:
             first = chosen.setdefault(2 * numbers[pick.sensor] + (pick.phase == "S"), place)
             dispositions[place] = "not_used" if first == place else "duplicate"
-    which = sorted(chosen)
-    return dispositions, np.array([chosen[table] for table in which], dtype=int), np.array(which, dtype=int)
+    table_numbers = sorted(chosen)
+    return (
+        dispositions,
+        np.array([chosen[table] for table in table_numbers], dtype=int),
+        np.array(table_numbers, dtype=int),
+    )
 
 
-def _too_few(which: Array, unknowns: int, layout: Layout) -> str | None:
-    needed, sensors = picks_needed(unknowns, layout), len(np.unique(which // 2))
-    if len(which) < needed:
-        return f"too few picks: {len(which)} usable from known sensors, and {needed} are needed"
+def _too_few(table_numbers: Array, unknowns: int, layout: Layout) -> str | None:
+    needed, sensors = picks_needed(unknowns, layout), len(np.unique(table_numbers // 2))
+    if len(table_numbers) < needed:
+        return f"too few picks: {len(table_numbers)} usable from known sensors, and {needed} are needed"
     if sensors < unknowns:
         return f"too few sensors: {sensors}, and {unknowns} are needed"
     return None
@@ -192,14 +265,14 @@ def _too_few(which: Array, unknowns: int, layout: Layout) -> str | None:
 
 def _incoherent(residuals: Array, travel: Array, sigmas: Array, unknowns: int) -> str | None:
     scatter = MAD_TO_SIGMA * np.median(np.abs(residuals)) * np.sqrt(len(travel) / (len(travel) - unknowns))
-    spread = np.std(travel) if unknowns else np.mean(travel)
-    if scatter <= max(_INCOHERENT * spread, 3 * np.median(sigmas)):
+    allowed = _OF_MOVEOUT * np.std(travel), _OF_TRAVEL * np.median(travel), _OF_PICK_ERROR * np.median(sigmas)
+    if scatter <= max(allowed):
         return None
     return f"the picks do not fit one source: their residuals scatter by {scatter * 1e3:.1f} ms"
 
 
-def _covariance(jacobian: Array, residuals: Array, sigmas: Array) -> Array:
+def _covariance(jacobian: Array, residuals: Array, sigmas: Array, grid: Lattice) -> Array:
     """A first covariance, from the picks alone. The filter replaces it with one that knows the model's."""
     scale = max(1.0, MAD_TO_SIGMA * float(np.median(np.abs(residuals / sigmas))))
-    weights = 1 / ((scale * sigmas) ** 2 + (residuals / 2.4) ** 2)
-    return location_covariance(jacobian.T @ (weights[:, None] * jacobian))
+    weights = 1 / ((scale * sigmas) ** 2 + (residuals / CAUCHY) ** 2)
+    return location_covariance(jacobian.T @ (weights[:, None] * jacobian), grid)

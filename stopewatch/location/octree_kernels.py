@@ -1,7 +1,8 @@
 """Likelihoods of a source's place, and the oct-tree that samples them (Lomax, Michelini and Curtis, 2009).
 
 `picks` is (table numbers, times, variances, arrival directions, variances of those in square radians); a pick
-with no direction has zero variance there. `medium` is (tables, spacing, sensors, model error).
+with no direction has zero variance there. `medium` is (tables, spacing, sensors, metrics,
+model error).
 """
 
 import heapq
@@ -10,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from stopewatch.grid import Array
-from stopewatch.traveltime.rays import time_at
+from stopewatch.traveltime.rays import directed_time_at, time_at
 
 # The equal-differential-time kernel has twice the variance of a pair's difference. Raised to the power
 # (1 + _WIDTH) (picks - 1), its mean has the curvature of L2; _EFFICIENCY then widens it to its own scatter.
@@ -68,17 +69,18 @@ def evaluate(medium: tuple, picks: tuple, edt: bool, places: Array, size: float)
 
     A density can be far narrower than a cell, so the centre alone would pass over the cell that holds it.
     """
-    tables, spacing, sensors, model_error = medium
-    which, times, pick_variances, directions, angle_variances = picks
-    count = len(which)
+    tables, spacing, sensors, metrics, model_error = medium
+    table_numbers, times, pick_variances, directions, angle_variances = picks
+    count = len(table_numbers)
     origins, variances = np.empty((len(places), count)), np.empty((len(places), count))
     blurred, result = np.empty((len(places), count)), np.zeros((len(places), 2))
     blur = (1 + count / 24) * size * size / 12
     for n in range(count):
-        table, sensor = tables[which[n]], sensors[which[n] // 2]
+        table, sensor = tables[table_numbers[n]], sensors[table_numbers[n] // 2]
+        metric = metrics[table_numbers[n] % 2]
         for place in range(len(places)):
             x, y, z = places[place, 0], places[place, 1], places[place, 2]
-            travel, gx, gy, gz = time_at(table, spacing, sensor, x, y, z)
+            travel, gx, gy, gz = directed_time_at(table, spacing, sensor, metric, x, y, z)
             origins[place, n] = times[n] - travel
             variances[place, n] = pick_variances[n] + (model_error * travel) ** 2
             blurred[place, n] = variances[place, n] + blur * (gx * gx + gy * gy + gz * gz)

@@ -6,6 +6,8 @@ from numba import njit
 from stopewatch.grid import Array
 
 MAD_TO_SIGMA = 1.4826
+CAUCHY = 2.4  # the width of a Cauchy weight, in standard deviations, that costs 5 % on Gaussian errors
+ROUGH = 1.3  # an event that scatters by over this many times the expected is weighted down as a whole
 OUTLIER = 4.0  # standard deviations; beyond this a pick is left out
 
 
@@ -38,5 +40,12 @@ def weighted_fit(jacobian: Array, residuals: Array, weights: Array) -> Array:
 
 @njit(cache=True, nogil=True)
 def median(values: Array) -> float:
-    ordered = values[np.argsort(values)]
+    """By insertion, which suits one event's picks, and compiles far sooner than a library's sort."""
+    ordered = np.empty(len(values))
+    for n in range(len(values)):
+        hole = n
+        while hole > 0 and ordered[hole - 1] > values[n]:
+            ordered[hole] = ordered[hole - 1]
+            hole -= 1
+        ordered[hole] = values[n]
     return 0.5 * (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2])

@@ -136,6 +136,7 @@ def amended(site: Site, amendments: list[tuple[Amendment, Array]]) -> Site:
     """The site file's site with amendments, each with its nodes, in the order of coming into force."""
     if not amendments:
         return site
+    filed = site.velocity.copy()
     for each, values in amendments:
         if isinstance(each, ReplaceReference):
             site = replace(
@@ -144,7 +145,7 @@ def amended(site: Site, amendments: list[tuple[Amendment, Array]]) -> Site:
     solids = {each.name: (each, nodes) for each, nodes in amendments if isinstance(each, DeclareSolid)}
     grid, velocity, excavations = site.layout.grid, site.velocity.copy() if solids else site.velocity, []
     for solid, nodes in sorted(solids.values(), key=lambda pair: pair[0].time):
-        velocity.reshape(2, -1)[:, nodes] = [[solid.vp], [solid.vs]]
+        velocity.reshape(2, -1)[:, nodes] = filed.reshape(2, -1)[:, nodes] = [[solid.vp], [solid.vs]]
         places = grid.positions(nodes)
         excavations.append(
             Excavation(
@@ -152,7 +153,8 @@ def amended(site: Site, amendments: list[tuple[Amendment, Array]]) -> Site:
             )
         )
     layout = _with_sensors(site.layout, [each for each, _ in amendments])
-    return replace(site, layout=replace(layout, excavations=excavations), velocity=velocity)
+    layout = replace(layout, excavations=excavations)
+    return replace(site, layout=layout, velocity=velocity, filed_velocity=filed if site.reference else None)
 
 
 def _with_sensors(layout: Layout, amendments: list[Amendment]) -> Layout:

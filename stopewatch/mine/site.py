@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from stopewatch.geology.reference import Domains, build_reference
 from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.mine.amplitude_law import Law
 from stopewatch.mine.sensors import Remarks, read_sensors
+from stopewatch.mine.stated_anisotropy import by_domain, numbers_of
 from stopewatch.mine.station_terms import read_terms
 from stopewatch.mine.zones import Zone, make_zone
 from stopewatch.settings.site_file import Settings, Thresholds
@@ -40,6 +41,9 @@ class Layout:
     pick_sigma: float
     minimum_picks: int
     delays: dict[str, tuple[float, float]] = field(default_factory=dict)  # known P and S terms, seconds
+    anisotropy: Array = field(default_factory=lambda: np.zeros((2, 5)))  # as stated, for P and S
+    domain_anisotropy: Array | None = None  # (domains, 2, 5), if any domain states its own
+    domain_index: Array | None = None  # then, the domain of each node of the grid
     # What amendments add. Times are seconds since 1970.
     placed: dict[str, float] = field(default_factory=dict)  # since when a sensor has been where it is
     retired: dict[str, float] = field(default_factory=dict)
@@ -62,6 +66,12 @@ class Site:
     reference: str | None = None  # the amendment that last replaced the reference model
     law: Law | None = None  # of amplitudes, if the site file names one
     remarks: Remarks = field(default_factory=Remarks)  # on how the sensor list was read
+    filed_velocity: Array | None = None  # once an amendment has replaced the reference: see `fixed_velocity`
+
+    @property
+    def fixed_velocity(self) -> Array:
+        """The site file's own model, with the declared solids. The test for change measures from it."""
+        return self.velocity if self.filed_velocity is None else self.filed_velocity
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -104,6 +114,9 @@ def load_site(path: str | os.PathLike[str]) -> Site:
     for log in settings.logs:  # they are read only when the prior is drawn, which a restart does not do
         if not (path.parent / log.file).is_file():
             raise SiteError(f"{path}: there is no log file {path.parent / log.file}")
+    layout = replace(layout, anisotropy=numbers_of(settings.anisotropy, grid.z))
+    if (stated := by_domain(settings, domains)) is not None:
+        layout = replace(layout, domain_anisotropy=stated, domain_index=domains.index.reshape(grid.shape))
     law = _read_law(path, settings)
     return Site(
         settings.name,
@@ -135,8 +148,8 @@ def _read_law(path: Path, settings: Settings) -> Law | None:
 
 
 def memory_needed(layout: Layout, members: int) -> int:
-    """Bytes for two generations of tables, two solvers, and the ensemble with its checkpoint."""
-    return layout.grid.size * (16 * len(layout.sensor_ids) + 100) + layout.lattice.size * members * 28
+    """Bytes for three generations of tables, two solvers, and the ensemble with its checkpoint."""
+    return layout.grid.size * (24 * len(layout.sensor_ids) + 100) + layout.lattice.size * members * 28
 
 
 def _read_settings(path: Path) -> Settings:

@@ -5,6 +5,7 @@
                         cleared_unacknowledged --acknowledge--> closed
 
 A shelved alert is silent until its time is up. A rise in level makes any open alert unacknowledged again.
+A velocity change that is accepted as the new normal is closed, from any state.
 """
 
 import json
@@ -39,7 +40,16 @@ Kind = Literal[
     "noise_gap",
 ]
 Action = Literal[
-    "raised", "escalated", "eased", "updated", "cleared", "returned", "acknowledged", "shelved", "unshelved"
+    "raised",
+    "escalated",
+    "eased",
+    "updated",
+    "cleared",
+    "returned",
+    "acknowledged",
+    "shelved",
+    "unshelved",
+    "accepted",
 ]
 _LATCHED = ("large_event", "analysis_refused")  # moments, not conditions: they stand until acknowledged
 _NEWSWORTHY = 0.25  # the share by which a size must move to be announced again
@@ -128,6 +138,13 @@ def reconcile(db: Database, kinds: tuple[Kind, ...], findings: list[Finding], no
             _move(db, row["id"], "cleared", now, state=state or row["state"], active=False, cleared=now)
 
 
+def has_told(db: Database, kind: Kind, subject: str) -> bool:
+    return (
+        db.execute("SELECT 1 FROM alerts WHERE kind = ? AND subject = ?", (kind, subject)).fetchone()
+        is not None
+    )
+
+
 def report_once(db: Database, finding: Finding, now: float) -> None:
     """Raise an alert for a moment, or update the one that stands for it."""
     row = db.execute(
@@ -202,6 +219,11 @@ def acknowledge(db: Database, row: Row, who: str, why: str | None, now: float) -
             active=False,
             cleared=row["cleared"] or now,
         )
+
+
+def close_as_accepted(db: Database, row: Row, who: str, why: str, now: float) -> None:
+    """The condition is the new normal. It has not ended, so no receiver is told that it cleared."""
+    _move(db, row["id"], "accepted", now, who, why, state="closed", active=False, shelved_until=None)
 
 
 def shelve(db: Database, row: Row, who: str, why: str, until: float, now: float) -> None:

@@ -1,6 +1,7 @@
 """Events in the record: taken in, revised, settled, and looked up."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from sqlite3 import Row
 from typing import TYPE_CHECKING, Any
@@ -15,11 +16,15 @@ if TYPE_CHECKING:  # they bring in numba, which commands that compute nothing mu
 
 # Of an event that was found in waveforms: the id under which the seismic system has since sent it.
 SUCCESSOR = "(SELECT event FROM detections WHERE detections.id = events.id AND event != events.id)"
+# The id under which the model already held this same event; and whether an event is told of under another id.
+_FIRST_TWIN = "(SELECT first FROM twins WHERE twins.id = events.id)"
+REPEAT = f"coalesce({SUCCESSOR}, {_FIRST_TWIN})"
+_BESIDE = f"""{SUCCESSOR} superseded_by, {_FIRST_TWIN} repeats,
+    (SELECT min(id) FROM twins WHERE first = events.id) repeated_by,
+    (SELECT location FROM relocations WHERE relocations.seq = events.seq) relocation"""
 # Of two columns with one name, a row gives the first.
-_WITH_BODY = (
-    f"SELECT unzipped(body) body, *, {SUCCESSOR} superseded_by FROM events JOIN revisions USING (seq)"
-)
-IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {SUCCESSOR} IS NULL"
+_WITH_BODY = f"SELECT unzipped(body) body, *, {_BESIDE} FROM events JOIN revisions USING (seq)"
+IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {REPEAT} IS NULL"
 _UNSETTLED = """status = 'pending', crashes = 0, x = NULL, y = NULL, z = NULL,
     location = NULL, reason = NULL, initial_rms = NULL, rms = NULL, used = NULL, model_version = NULL"""
 _MOST_SCANNED = 100_000  # events that one page of a search looks at
@@ -208,7 +213,10 @@ def _summary(row: Row) -> dict[str, Any]:
     return {key: row[key] for key in plain} | {
         "time": format_time(row["time"]),
         "received": format_time(row["received"]),
-        "location": row["location"] and json.loads(row["location"]),
+        "location": row["location"] and {"flags": []} | json.loads(row["location"]),
+        "relocation": row["relocation"] and json.loads(row["relocation"]),
+        "twin": row["repeats"] or row["repeated_by"],
+        "repeat": bool(row["repeats"] or row["superseded_by"]),
         "method": row["method"],
         "superseded_by": row["superseded_by"],
         "picks_given": row["picks"],
@@ -280,7 +288,7 @@ def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int
     """Events, newest first. `after` is the `key` of the last one of the previous page."""
     where, values = _where(query, after)
     rows = db.execute(
-        f"""SELECT events.*, received, picks, method, {SUCCESSOR} superseded_by
+        f"""SELECT events.*, received, picks, method, {_BESIDE}
         FROM events JOIN revisions USING (seq) WHERE {where} ORDER BY time DESC, events.id DESC LIMIT ?""",
         (*values, limit),
     )
@@ -294,8 +302,9 @@ def catalogue(
     where, values = _where(query, after)
     rows = db.execute(
         f"""SELECT id, time, status, kind, round(x, 1) x, round(y, 1) y, round(z, 1) z, magnitude,
-        used picks_used, round(rms, 7) rms, (SELECT method FROM revisions WHERE seq = events.seq) method
-        FROM events WHERE {where} AND instr(lower(id), lower(?)) ORDER BY time DESC, id DESC LIMIT ?""",
+        used picks_used, round(rms, 7) rms, (SELECT method FROM revisions WHERE seq = events.seq) method,
+        {REPEAT} repeats FROM events WHERE {where} AND instr(lower(id), lower(?))
+        ORDER BY time DESC, id DESC LIMIT ?""",
         (*values, search, limit),
     )
     return [dict(row) | {"time": format_time(row["time"]), "key": (row["time"], row["id"])} for row in rows]
@@ -323,10 +332,33 @@ def located_between(db: Database, start: float, end: float) -> list[tuple[float,
 def with_picks(db: Database, start: float | None, end: float | None) -> tuple[list[Event], int]:
     """The events of a time, oldest first, and the newest model version that any of them belongs to."""
     where, values = _where(Query(None, start, end), None)
-    query = f"{_WITH_BODY} WHERE {where} AND seq > 0 AND superseded_by IS NULL ORDER BY time"
+    query = f"{_WITH_BODY} WHERE {where} AND seq > 0 AND {REPEAT} IS NULL ORDER BY time"
     rows = db.execute(query, values).fetchall()
     versions = [2**62 if row["model_version"] is None else row["model_version"] for row in rows]
     return [Event.model_validate_json(row["body"]) for row in rows], max(versions, default=0)
+
+
+def newest_in_model(db: Database, count: int) -> Iterator[Event]:
+    """The last events that the model took, in the order of their times."""
+    query = f"""SELECT id FROM events WHERE status = 'assimilated' AND {REPEAT} IS NULL
+        ORDER BY time DESC LIMIT ?"""
+    for (event_id,) in reversed(db.execute(query, (count,)).fetchall()):
+        if row := find(db, event_id):
+            yield Event.model_validate_json(row["body"])
+
+
+def oldest_first(
+    db: Database, after: tuple[float, str] | None, limit: int
+) -> list[tuple[dict[str, Any], str]]:
+    """Events with their bodies. `after` is the `key` of the last one of the previous page."""
+    query = f"{_WITH_BODY} WHERE (time, events.id) > (?, ?) ORDER BY time, events.id LIMIT ?"
+    rows = db.execute(query, (*(after or (-1e18, "")), limit))
+    return [(_summary(row) | {"key": (row["time"], row["id"])}, row["body"]) for row in rows]
+
+
+def size_of(db: Database, event_id: str) -> Row:
+    """Its kind, magnitude and energy."""
+    return db.execute("SELECT kind, magnitude, energy FROM events WHERE id = ?", (event_id,)).fetchone()
 
 
 def blast_after(db: Database, after: float, *, last: bool = False) -> Row | None:

@@ -43,7 +43,7 @@ class Summary:
 def _summarise(db: Database, start: float, end: float) -> Summary:
     every = db.execute(
         f"""SELECT id, seq, time, status, kind, magnitude, energy, x, reason, initial_rms, rms,
-        {events.IN_RATES} in_rates, {events.SUCCESSOR} successor,
+        {events.IN_RATES} in_rates, {events.REPEAT} successor,
         kind = 'blast' AND (SELECT method FROM revisions WHERE seq = events.seq) != 'noise' blast
         FROM events WHERE time >= ? AND time < ? ORDER BY time""",
         (start, end),

@@ -2,14 +2,19 @@
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
-from stopewatch.enkf.filter import State
+from stopewatch.enkf.carry_over import carry_over
+from stopewatch.enkf.filter import Filter, State
 from stopewatch.errors import StopewatchError
 from stopewatch.location.observation import Observation
-from stopewatch.record.folder import Database, DataFolder, write_whole
+from stopewatch.mine.site import Site
+from stopewatch.record import amendments, changes
+from stopewatch.record.folder import Database, DataFolder, get_fact, write_whole
 from stopewatch.record.packing import pack, unpack
+from stopewatch.record.upgrade import upgraded
 
 _REMEDY = "Restore a backup, or run `stopewatch rebuild`, which needs only the events"
 
@@ -50,10 +55,44 @@ def save_checkpoint(folder: DataFolder, state: State) -> None:
         db.execute("DELETE FROM replay WHERE version <= ?", (state.version,))
 
 
-def load_checkpoint(folder: DataFolder) -> State | None:
+def _checkpoint_data(folder: DataFolder) -> memoryview | None:
     if not folder.checkpoint.exists():
         return None
     data = memoryview(folder.checkpoint.read_bytes())
     if len(data) < 12 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise StopewatchError(f"{folder.checkpoint} is damaged. {_REMEDY}")
-    return unpack(State, data)
+    return data
+
+
+def restore(
+    folder: DataFolder, filed: Site, filter_for: Callable[[Site, State | None], Filter]
+) -> tuple[Filter, bool]:
+    """The filter as last committed, and whether it is an older release's, whose test has seen no event.
+
+    Nothing is written.
+    """
+    db, data = folder.db, _checkpoint_data(folder)
+    # Formats 1 and 2 kept the tests under this name.
+    old = "watch" in unpack(Any, data, copy=False) if data else get_fact(db, "last_old_step") is not None
+    if old:
+        state: State | None = upgraded(db, unpack(Any, data) if data else None, filed)
+    else:
+        state = unpack(State, data) if data else None
+    enkf = filter_for(amendments.site_at(db, filed, state.version if state else 0), state)
+    for inputs in steps_after(folder, enkf.state.version):
+        if inputs.observations:
+            enkf.step(inputs.observations, inputs.received)
+        elif tracks := changes.accepted_at(db, enkf.state.version + 1):
+            enkf.accept(tracks)
+        else:
+            enkf = amend(db, enkf, filed, filter_for)
+    return enkf, old
+
+
+def amend(
+    db: Database, enkf: Filter, filed: Site, filter_for: Callable[[Site, State | None], Filter]
+) -> Filter:
+    """The step at which amendments come into force."""
+    site = amendments.site_at(db, filed, enkf.state.version + 1)
+    carry_over(enkf.state, enkf.site, site)
+    return filter_for(site, enkf.state)

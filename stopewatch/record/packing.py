@@ -1,7 +1,8 @@
 """Dataclasses and arrays as bytes, with no pickle.
 
 The layout is an 8-byte length, that much JSON, then the raw arrays. In the JSON an array is
-`{"$array": [dtype, shape, offset]}`. Only the caller's type hints decide what gets built.
+`{"$array": [dtype, shape, offset]}`. Only the caller's type hints decide what gets built. The
+fields of what is kept on disk are written under the names in `stored_names.py`.
 """
 
 import dataclasses
@@ -12,6 +13,8 @@ from math import prod
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+
+from stopewatch.record.stored_names import stored_names
 
 _ALIGNMENT = 64
 
@@ -30,7 +33,7 @@ def pack(value: object) -> bytes:
             return entry
         if isinstance(item, np.generic):
             return item.item()
-        return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+        return {stored: getattr(item, name) for stored, name in _names(item.__class__).items()}
 
     header = json.dumps(value, default=encode, separators=(",", ":")).encode()
     header += b" " * (-(len(header) + 8) % _ALIGNMENT)
@@ -54,6 +57,16 @@ def unpack(kind: Any, data: Any, *, copy: bool = True) -> Any:
 _hints = cache(get_type_hints)
 
 
+@cache
+def _names(kind: type) -> dict[str, str]:
+    """Each field's stored name, and its name in the code."""
+    fields = [field.name for field in dataclasses.fields(kind)]
+    names = stored_names(kind) or dict(zip(fields, fields, strict=True))
+    if sorted(names.values()) != sorted(fields):
+        raise TypeError(f"the fields of {kind.__name__} are not those that stored_names.py lists")
+    return names
+
+
 def _build(kind: Any, value: Any) -> Any:
     if not isinstance(value, dict | list):
         return value
@@ -62,7 +75,8 @@ def _build(kind: Any, value: Any) -> Any:
         return _build(arguments[0], value)
     if isinstance(value, dict):
         if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-            return kind(**{name: _build(_hints(kind)[name], item) for name, item in value.items()})
+            named = {_names(kind)[stored]: item for stored, item in value.items()}
+            return kind(**{name: _build(_hints(kind)[name], item) for name, item in named.items()})
         return {key: _build(arguments[1], item) for key, item in value.items()} if origin is dict else value
     if origin is list:
         return [_build(arguments[0], item) for item in value]

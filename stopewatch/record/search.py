@@ -6,6 +6,7 @@ from math import inf, nextafter
 from sqlite3 import Row
 from typing import Literal
 
+from stopewatch.record.events import REPEAT
 from stopewatch.record.folder import Database
 
 Order = Literal["time", "time-asc", "magnitude", "magnitude-asc"]
@@ -37,7 +38,8 @@ class Bounds:
 def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
     """Events in order, read only as far as they are taken. Those with no magnitude come last by magnitude.
 
-    The time that orders them is that of their first arrivals. Equal magnitudes come newest first.
+    An event with two ids is given once, unless it is asked for by id. The time that orders them is that of
+    their first arrivals. Equal magnitudes come newest first.
     """
     values, sized = asdict(bounds), (bounds.least, bounds.most) != (-inf, inf)
     boxed = (bounds.west, bounds.east) != (-inf, inf)
@@ -48,7 +50,9 @@ def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
         "events_by_depth": _DEPTH * (boxed or (bounds.low, bounds.high) != (-inf, inf)),
         "events_by_place": f"{_PLACE} AND {_DEPTH}" * boxed,
     }
-    tests = " AND ".join(["x IS NOT NULL", *filter(None, narrowing.values())])
+    tests = " AND ".join(
+        ["x IS NOT NULL", "1" if bounds.id else f"{REPEAT} IS NULL", *filter(None, narrowing.values())]
+    )
 
     def is_rare(index: str) -> bool:
         matches = f"SELECT 1 FROM events INDEXED BY {index} WHERE {narrowing[index]} LIMIT {_RARE}"

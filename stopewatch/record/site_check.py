@@ -19,14 +19,24 @@ def _foundations(site: Site) -> dict[str, Any]:
     return {
         **{f"grid.{key}": list(v) if isinstance(v, tuple) else v for key, v in asdict(layout.grid).items()},
         "the reference velocities' checksum": hashlib.sha256(site.velocity.tobytes()).hexdigest()[:12],
-        **{f"prior.{key}": value for key, value in settings.prior.model_dump().items()},
+        **{
+            f"prior.{key}": value
+            for key, value in settings.prior.model_dump(exclude={"anisotropy_std"}).items()
+        },
         **({"the logs' and domains' checksum": _geology(site)} if geology.is_described(site) else {}),
         **{f"the station terms of {name}": list(terms) for name, terms in layout.delays.items()},
+        **({"anisotropy": stated} if any(stated := _anisotropy(site)) else {}),
         "ensemble.members": settings.ensemble.members,
         "ensemble.seed": settings.ensemble.seed,
         "ensemble.spacing": layout.lattice.spacing,
         **{f"sensor {name}": place for name, place in zip(layout.sensor_ids, places, strict=True)},
     }
+
+
+def _anisotropy(site: Site) -> list[str | None]:
+    """The whole mine's, and then each domain's."""
+    stated = [site.settings.anisotropy, *(domain.anisotropy for domain in site.settings.domains)]
+    return [each.model_dump_json(exclude_defaults=True) if each else None for each in stated]
 
 
 def _geology(site: Site) -> str:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, field_validator, model_validator
 
+from stopewatch.anisotropy import PRIOR_STD
 from stopewatch.events import Coordinate, Name, Strict
 from stopewatch.settings.files import ExportSettings, FileSettings, GeographicSettings
 from stopewatch.settings.types import Actions, Fraction, Positive
@@ -17,6 +18,7 @@ Speed = Annotated[float, Field(ge=100, le=15000, strict=True)]
 Likelihood = Literal["edt", "l2"]
 Side = Annotated[int, Field(ge=3, strict=True)]
 Factor = Annotated[float, Field(ge=0.5, le=2, strict=True)]
+Thomsen = Annotated[float, Field(ge=-0.3, le=0.5, strict=True)]
 Shape = Literal["spherical", "exponential", "gaussian"]
 DomainName = Annotated[Name, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 
@@ -78,6 +80,22 @@ class StructureSettings(Strict):
     angles: Point = (0.0, 0.0, 0.0)
 
 
+class AnisotropySettings(Strict):
+    """Thomsen's parameters, about an axis of symmetry in mine coordinates."""
+
+    axis: Point
+    epsilon: Thomsen
+    delta: Thomsen | None = None
+    gamma: Thomsen = 0.0
+
+    @field_validator("axis")
+    @classmethod
+    def _has_a_direction(cls, axis: Point) -> Point:
+        if not any(axis):
+            raise ValueError("the axis needs a direction, such as [0, 0, 1] for flat bedding")
+        return axis
+
+
 class DomainSettings(Strict):
     name: DomainName
     vp: Speed | None = None
@@ -85,6 +103,7 @@ class DomainSettings(Strict):
     std: float | None = Field(default=None, gt=0, le=0.3)
     nugget: float | None = Field(default=None, ge=0, lt=1)
     variogram: list[StructureSettings] = Field(default_factory=list, max_length=4)
+    anisotropy: AnisotropySettings | None = None
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -105,11 +124,12 @@ class PriorSettings(Strict):
     range: Positive | None = None
     mean_std: float = Field(default=0.02, ge=0, le=0.3)
     ratio_std: float = Field(default=0.01, gt=0, le=0.3)
+    anisotropy_std: float = Field(default=PRIOR_STD, ge=0, le=0.2)
     station_std: float | None = Field(default=None, ge=0, le=1)
 
 
 class ForecastSettings(Strict):
-    noise: float = Field(default=0.002, ge=0, le=0.05)
+    noise: float | None = Field(default=None, ge=0, le=0.05)
     fade_hours: float = Field(default=48.0, ge=1)
     max_gap_days: Positive = 7.0
     sphere_change: float = Field(default=0.0, ge=0, le=0.5)
@@ -147,7 +167,7 @@ class FilterSettings(Strict):
     solver: Literal["rays", "eikonal", "fsm", "spm", "dspm"] = "rays"
     learn_scales: bool = True
     test: bool = True
-    threshold: float = Field(default=17.0, ge=10, le=200)
+    threshold: float | None = Field(default=None, ge=10, le=200)
     batch_picks: int = Field(default=900, ge=1, le=5000)
 
 
@@ -175,7 +195,9 @@ class Thresholds(Actions):
 
 class AlertSettings(Thresholds):
     observed: Fraction = 0.10
+    false_per_year: float = Field(default=1.0, gt=0, le=365)
     recent_hours: Positive = 6.0
+    model_lag_minutes: Positive = 120.0
     no_events_minutes: Positive = 60.0
     silent_sensor_events: int = Field(default=200, ge=10)
     backlog_seconds: Positive = 300.0
@@ -274,6 +296,7 @@ class Settings(Strict):
     solids: list[SolidSettings] = Field(default_factory=list)
     logs: list[LogSettings] = Field(default_factory=list)
     domains: list[DomainSettings] = Field(default_factory=list)
+    anisotropy: AnisotropySettings | None = None
     prior: PriorSettings = PriorSettings()
     forecast: ForecastSettings = ForecastSettings()
     picks: PickSettings = PickSettings()

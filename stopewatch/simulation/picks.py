@@ -1,4 +1,4 @@
-"""A simulated mine: rock drawn from a site's prior, clustered events, and picks as dirty as asked for."""
+"""A simulated mine: its rock, its events and their picks, as kind or as unkind as is asked for."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from stopewatch import anisotropy
+from stopewatch.arrays import Floats, Indices
 from stopewatch.events import format_time
-from stopewatch.geostatistics import prior as geology
-from stopewatch.geostatistics import random_fields
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
-from stopewatch.traveltime.rays import predict
-from stopewatch.traveltime.tables import Tables, solve_table
+from stopewatch.simulation import rock, working_mine
+from stopewatch.simulation.rock import Change, Medium
+from stopewatch.simulation.working_mine import Network
 
+_S_ANISOTROPY = 0.6  # of P's
+_SHOT_SIGMA = 0.04  # of a fixed source's picks, in the site's pick errors
 _PICKED = (0.8, 0.5)  # the chance of a P and of an S pick at a sensor
 _EXAMPLE = """\
 name = "example"
@@ -41,15 +44,6 @@ sigma = {sigma}
 
 
 @dataclass(frozen=True)
-class Change:
-    """A sphere of changed rock, in mine coordinates."""
-
-    centre: tuple[float, float, float]
-    radius: float
-    amount: float
-
-
-@dataclass(frozen=True)
 class Dirt:
     """Shares of picks (or of events, for false triggers) that are wrong in each way."""
 
@@ -64,13 +58,17 @@ DIRTY = Dirt(0.04, 0.01, 0.02)
 @dataclass(frozen=True)
 class Simulated:
     event: dict[str, Any]  # as posted
-    source: Array | None  # mine coordinates; None for a false trigger
-    information: float  # squared signal-to-noise ratio of the planted change, once the hypocentre is removed
+    source: Array | None  # mine coordinates; None for a false trigger or noise
+    information: float  # squared signal-to-noise ratio of the planted changes, once the hypocentre is removed
 
 
 @dataclass
 class Simulator:
-    """Set `dirt`, `clock_errors` and `growth`, or call `plant` and `move_sensors`, between events."""
+    """Set `dirt`, `clock_errors` and `growth`, or call `plant` and `move_sensors`, between events.
+
+    A kind mine has rock from the site's prior, and Gaussian picks at most sensors. A `working` one has
+    layered rock and all that `working_mine.py` describes.
+    """
 
     site: Site
     seed: int = 0
@@ -80,32 +78,41 @@ class Simulator:
     prior_scale: float = 1.0  # true spread of the rock over the site's
     dirt: Dirt = field(default_factory=Dirt)
     clock_errors: dict[str, float] = field(default_factory=dict)  # seconds, by sensor
-    growth: float = 1.0  # how much of the planted change has happened
+    growth: float | list[float] = 1.0  # how much of the planted changes, or of each, has happened
     prefix: str = "sim"
+    working: bool = False
+    foliation: float = (
+        0.0  # by how much P is faster across `slow_axis` than along it, beyond what the site states
+    )
+    slow_axis: tuple[float, float, float] = (0.4, -0.3, 0.85)  # with z up
 
     def __post_init__(self) -> None:
         self._rng = rng = np.random.default_rng([self.seed, 0x5EED])
-        site, grid, prior = self.site, self.site.layout.grid, self.site.settings.prior
-        # Fields come centred, so the difference of a pair is one field with the full variance.
-        rock = random_fields.simulate(grid, prior.variogram, site.range, 2, rng) @ [1, -1] / np.sqrt(2)
-        ratio = random_fields.smooth_noise(grid, 2 * site.range, 2, rng) @ [1, -1] / np.sqrt(2)
-        log_vp = self.prior_scale * prior.std * rock + 0.5 * prior.mean_std * rng.standard_normal()
-        if geology.is_described(site):
-            drawn = geology.simulate(site, 20, rng)[:, 0]  # of many, because they come centred
-            log_vp += site.layout.lattice.resample(drawn, grid).ravel() - self.prior_scale * prior.std * rock
-        logs = np.stack([log_vp, log_vp + prior.ratio_std * ratio]).reshape(site.velocity.shape)
-        self._velocity, self._sensors = site.velocity * np.exp(logs), site.layout.sensors.copy()
+        site, layout = self.site, self.site.layout
+        logs = (rock.layered if self.working else rock.from_prior)(site, self.prior_scale, rng)
+        self._velocity, self._sensors = site.velocity * np.exp(logs), layout.sensors.copy()
+        ratios = 1 + self.foliation * np.array([1, _S_ANISOTROPY])
+        self._anisotropy = layout.anisotropy + [
+            anisotropy.about_axis(np.array(self.slow_axis), each) for each in ratios
+        ]
         self._low, self._high = self._sensors.min(axis=0), self._sensors.max(axis=0)
-        self.clusters = np.array([self._somewhere() for _ in range(6)])
+        self.clusters = np.array([self._somewhere() for _ in range(3 if self.working else 6)])
         self._count = 0
-        self._change: Change | None = None
-        self._before = self._after = self._tables(self._velocity)
+        self._changes: tuple[Change, ...] = ()
+        self._before, self._after = self._medium(self._velocity), list[Medium]()
+        if self.working:
+            self._network, self._ore_pass = Network.drawn(self._sensors, rng), self._somewhere()
+            turns = rng.uniform(0, 2 * np.pi, len(self.clusters))
+            self._headings = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
 
-    def plant(self, change: Change) -> None:
-        grid = self.site.layout.grid
-        distance = np.linalg.norm(grid.positions(np.arange(grid.size)) - grid.to_local(change.centre), axis=1)
-        filled = np.clip(0.5 + (change.radius - distance) / grid.spacing, 0, 1).reshape(grid.shape)
-        self._change, self._after = change, self._tables(self._velocity * (1 + change.amount * filled))
+    def plant(self, *changes: Change) -> None:
+        """These take the place of any that were planted before."""
+        self._changes, self._after = changes, []
+        for change in changes:
+            amounts = np.reshape([change.amount, change.amount * change.shear], (2, 1, 1, 1))
+            self._after.append(
+                self._medium(self._velocity * (1 + amounts * change.filled(self.site.layout.grid)))
+            )
 
     def move_sensors(self, places: dict[str, Array]) -> None:
         """Put sensors at local places other than the surveyed ones. The others go back to theirs."""
@@ -113,9 +120,8 @@ class Simulator:
         self._sensors = np.array(
             [places.get(*sensor) for sensor in zip(layout.sensor_ids, layout.sensors, strict=True)]
         )
-        self._before = self._after = self._tables(self._velocity)
-        if self._change:
-            self.plant(self._change)
+        self._before = self._medium(self._velocity)
+        self.plant(*self._changes)
 
     def move_cluster(self) -> None:
         """Mining goes on: the oldest cluster of events ends, and a new one wakes."""
@@ -129,46 +135,100 @@ class Simulator:
 
     def next(self) -> Simulated:
         rng, layout = self._rng, self.site.layout
-        self.time += timedelta(hours=rng.exponential(1 / self.events_per_hour))
-        self._count += 1
+        self._wait()
         source = self._somewhere()
         if rng.random() < 0.8:
             source = rng.choice(self.clusters) + self.site.range / 3 * rng.standard_normal(3)
+        noise, extra = self.working and working_mine.is_ore_pass(rng), {}
+        if noise:
+            source = self._ore_pass + self.site.range * np.array([0.02, 0.02, 0.4]) * rng.standard_normal(3)
         source = np.clip(source, 0.02 * layout.grid.extent, 0.98 * layout.grid.extent)
-        picked = rng.random((len(self._sensors), 2)) < _PICKED
-        which = np.flatnonzero(picked)
-        before, jacobian = predict(self._before.slowness, layout.grid.spacing, self._sensors, which, source)
-        after = predict(self._after.slowness, layout.grid.spacing, self._sensors, which, source)[0]
-        sigma, signal = self.pick_scale * layout.pick_sigma, self.growth * (after - before)
-        times = before + signal + sigma * rng.standard_normal(len(which))
-        times += [self.clock_errors.get(layout.sensor_ids[table // 2], 0.0) for table in which]
-        times += [layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in which]
-        wild = rng.choice([-1, 1], len(which)) * rng.uniform(3, 30, len(which)) * sigma
-        times += wild * (rng.random(len(which)) < self.dirt.mispicks)
-        phases = which % 2 ^ (rng.random(len(which)) < self.dirt.mislabelled)
+        if self.working:
+            tables, sigma, errors, extra["magnitude"] = self._working_picks(source)
+            errors += noise * 2 * sigma * rng.exponential(size=len(tables))  # its onsets are emergent
+        else:
+            tables = np.flatnonzero(rng.random((len(self._sensors), 2)) < _PICKED)
+            sigma, errors = np.ones(len(tables)), rng.standard_normal(len(tables))
+        unit = self.pick_scale * layout.pick_sigma
+        before, signal = self._times(tables, source)
+        times = before + signal + unit * errors
+        wild = rng.choice([-1, 1], len(tables)) * rng.uniform(3, 30, len(tables)) * unit
+        times += wild * (rng.random(len(tables)) < self.dirt.mispicks)
+        phases = tables % 2 ^ (rng.random(len(tables)) < self.dirt.mislabelled)
         if false := rng.random() < self.dirt.false_triggers:
-            times = rng.uniform(0, 2 * before.max(), len(which))
-        picks = [
-            {
-                "sensor": layout.sensor_ids[table // 2],
-                "phase": "PS"[phase],
-                "time": format_time(self.time + timedelta(seconds=seconds)),
-            }
-            for table, phase, seconds in zip(which, phases, times.tolist(), strict=True)
-        ]
-        event = {"id": f"{self.prefix}{self._count:06d}", "picks": picks}
-        if false:
+            times = rng.uniform(0, 2 * before.max(), len(tables))
+        event = self._event(tables // 2, phases, times) | extra
+        if false or noise:
             return Simulated(event, None, 0.0)
-        unseen = jacobian @ np.linalg.lstsq(jacobian, signal, rcond=None)[0]
-        return Simulated(event, layout.grid.to_mine(source), float(np.sum((signal - unseen) ** 2)) / sigma**2)
+        chords = source - self._sensors[tables // 2]
+        slopes = chords * (before / np.sum(chords**2, axis=1))[:, None]
+        information = _information(signal, np.column_stack([np.ones(len(tables)), slopes]), unit * sigma)
+        return Simulated(event, layout.grid.to_mine(source), information)
+
+    def shot(self, place: tuple[float, float, float]) -> Simulated:
+        """A fixed source fires. Its P waves are timed at every sensor, far better than an event's."""
+        layout, sensors = self.site.layout, np.arange(len(self._sensors))
+        self.time += timedelta(seconds=10)
+        sigma = np.full(len(sensors), _SHOT_SIGMA * layout.pick_sigma)
+        before, signal = self._times(2 * sensors, layout.grid.to_local(place))
+        event = self._event(
+            sensors, 0 * sensors, before + signal + sigma * self._rng.standard_normal(len(sensors))
+        )
+        event["picks"] = [pick | {"sigma": float(sigma[0])} for pick in event["picks"]]
+        event["source"] = dict(zip("xyz", place, strict=True))
+        return Simulated(event, np.array(place), _information(signal, np.ones((len(sensors), 1)), sigma))
+
+    def _wait(self) -> None:
+        if self.working:
+            hours = working_mine.hours_to_next(self.time.timestamp() / 3600, self.events_per_hour, self._rng)
+            moved = self.clusters + working_mine.advance(self._headings, hours, self.site.range)
+            self.clusters = np.clip(moved, self._low, self._high)
+        else:
+            hours = self._rng.exponential(1 / self.events_per_hour)
+        self.time += timedelta(hours=hours)
+
+    def _working_picks(self, source: Floats) -> tuple[Indices, Floats, Floats, float]:
+        """Of an event that is large enough to trigger the network."""
+        metres = np.linalg.norm(self._sensors - source, axis=1)
+        while True:
+            size = working_mine.magnitude(self._rng)
+            tables, sigma, errors = self._network.picks(metres, size, self._rng)
+            if np.count_nonzero(tables % 2 == 0) >= min(self.site.layout.minimum_picks, len(metres)):
+                return tables, sigma, errors, round(size, 2)
+
+    def _times(self, tables: Indices, source: Floats) -> tuple[Floats, Floats]:
+        """In the unchanged rock, and what the changes add."""
+        before, signal = self._before.times(tables, source), np.zeros(len(tables))
+        for share, medium in zip(np.broadcast_to(self.growth, len(self._after)), self._after, strict=True):
+            if share:
+                signal += share * (medium.times(tables, source) - before)
+        return before, signal
+
+    def _event(self, sensors: Indices, phases: Indices, seconds: Floats) -> dict[str, Any]:
+        layout, picks = self.site.layout, []
+        self._count += 1
+        for sensor, phase, travel in zip(sensors, phases, seconds.tolist(), strict=True):
+            name = layout.sensor_ids[sensor]
+            late = travel + self.clock_errors.get(name, 0.0) + layout.delays.get(name, (0.0, 0.0))[phase]
+            picks.append(
+                {
+                    "sensor": name,
+                    "phase": "PS"[phase],
+                    "time": format_time(self.time + timedelta(seconds=late)),
+                }
+            )
+        return {"id": f"{self.prefix}{self._count:06d}", "picks": picks}
 
     def _somewhere(self) -> Array:
         return self._low + (self._high - self._low) * self._rng.uniform(0.1, 0.9, 3)
 
-    def _tables(self, velocity: Array) -> Tables:
-        layout = self.site.layout
-        solved = [solve_table(field, layout.grid.spacing, at) for at in self._sensors for field in velocity]
-        return Tables.of(layout, solved, np.zeros((2, layout.lattice.size), dtype=np.float32))
+    def _medium(self, velocity: Array) -> Medium:
+        return Medium(self.site.layout.grid, velocity, self._anisotropy, self._sensors)
+
+
+def _information(signal: Floats, jacobian: Floats, sigma: Floats) -> float:
+    signal, jacobian = signal / sigma, jacobian / sigma[:, None]
+    return float(np.sum((signal - jacobian @ np.linalg.lstsq(jacobian, signal, rcond=None)[0]) ** 2))
 
 
 def write_example_site(

@@ -20,13 +20,38 @@ def time_at(table: Array, spacing: float, sensor: Array, x: float, y: float, z: 
     return r * tau, radial * dx + lateral * tx, radial * dy + lateral * ty, radial * dz + lateral * tz
 
 
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+def directed_time_at(
+    table: Array, spacing: float, sensor: Array, metric: Array, x: float, y: float, z: float
+) -> tuple:
+    """The same in anisotropic rock: the table's time, times sqrt(n' M n) for the direction of the chord."""
+    time, gx, gy, gz = time_at(table, spacing, sensor, x, y, z)
+    dx, dy, dz = x - sensor[0] + 1e-9, y - sensor[1], z - sensor[2]
+    mx = metric[0, 0] * dx + metric[0, 1] * dy + metric[0, 2] * dz
+    my = metric[1, 0] * dx + metric[1, 1] * dy + metric[1, 2] * dz
+    mz = metric[2, 0] * dx + metric[2, 1] * dy + metric[2, 2] * dz
+    plain = dx * dx + dy * dy + dz * dz
+    square = (dx * mx + dy * my + dz * mz) / plain
+    factor = np.sqrt(square)
+    turn = time / (factor * plain)
+    return (
+        factor * time,
+        factor * gx + turn * (mx - square * dx),
+        factor * gy + turn * (my - square * dy),
+        factor * gz + turn * (mz - square * dz),
+    )
+
+
 @njit(cache=True, nogil=True)
-def predict(tables: List, spacing: float, sensors: Array, which: Array, at: Array) -> tuple[Array, Array]:
+def predict(
+    tables: List, spacing: float, sensors: Array, metrics: Array, table_numbers: Array, at: Array
+) -> tuple[Array, Array]:
     """Times from a point, and their derivatives by origin time, x, y and z, in that order."""
-    times, jacobian = np.empty(len(which)), np.ones((len(which), 4))
-    for n in range(len(which)):
-        times[n], jacobian[n, 1], jacobian[n, 2], jacobian[n, 3] = time_at(
-            tables[which[n]], spacing, sensors[which[n] // 2], at[0], at[1], at[2]
+    times, jacobian = np.empty(len(table_numbers)), np.empty((len(table_numbers), 4))
+    for n, table in enumerate(table_numbers):
+        jacobian[n, 0] = 1.0
+        times[n], jacobian[n, 1], jacobian[n, 2], jacobian[n, 3] = directed_time_at(
+            tables[table], spacing, sensors[table // 2], metrics[table % 2], at[0], at[1], at[2]
         )
     return times, jacobian
 
@@ -65,7 +90,13 @@ def _shorten(trail: Array, path: Array) -> None:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def trace(
-    tables: List, spacing: float, sensors: Array, which: Array, start: Array, cell: float, shape: tuple
+    tables: List,
+    spacing: float,
+    sensors: Array,
+    table_numbers: Array,
+    start: Array,
+    cell: float,
+    shape: tuple,
 ) -> tuple[Array, Array, Array, Array]:
     """Trace rays, and share each one's travel time among the nodes of a lattice (`cell`, `shape`).
 
@@ -74,13 +105,13 @@ def trace(
     """
     nx, ny, nz = shape
     trail = np.empty((6 * sum(tables[0].shape), 4))
-    paths = np.zeros((len(which), SEGMENTS + 1, 3), dtype=np.float32)
-    pointers = np.zeros(len(which) + 1, dtype=np.int32)
+    paths = np.zeros((len(table_numbers), SEGMENTS + 1, 3), dtype=np.float32)
+    pointers = np.zeros(len(table_numbers) + 1, dtype=np.int32)
     nodes, seconds = np.empty(0, dtype=np.int32), np.empty(0, dtype=np.float32)
     slot = np.full(nx * ny * nz, -1, dtype=np.int32)
     used = 0
-    for ray in range(len(which)):
-        count = _descend(tables[which[ray]], spacing, sensors[which[ray] // 2], start, trail)
+    for ray in range(len(table_numbers)):
+        count = _descend(tables[table_numbers[ray]], spacing, sensors[table_numbers[ray] // 2], start, trail)
         if used + 8 * count > len(nodes):
             room = len(nodes) + 8 * count
             nodes = np.concatenate((nodes, np.empty(room, dtype=np.int32)))

@@ -1,17 +1,31 @@
-"""When the travel-time tables no longer fit the mean model well enough."""
+"""When the travel-time tables no longer fit the mean model, and how much of them to make again."""
 
 import numpy as np
 
-from stopewatch.grid import Array
+from stopewatch.anisotropy import metric
+from stopewatch.arrays import Floats
+from stopewatch.model import Model
 
 _LOCAL = 0.06  # log velocity; rays bend around a body that is this far from the tables' model
-_OVERALL = 0.015
-_FIRST_WAIT, _WAIT = 20, 150  # events between generations
+_OVERALL = 0.015  # the same, as a root mean square over the lattice
+_RESCALED = 0.005  # of a time in any direction, which moves a first location by a metre or two
+_WAITS = (20, 60, 150)  # events before the first, the second and each later generation
 
 
-def tables_are_stale(tables: Array, mean: Array, events_since: int, generation: int) -> bool:
-    """Both models are (2, nodes) logs of velocity over the reference."""
-    drift = mean - tables
-    if events_since < min(_FIRST_WAIT * 3 ** min(generation, 3), _WAIT):
-        return False
-    return bool(np.abs(drift).max() > _LOCAL or np.sqrt(np.mean(drift**2)) > _OVERALL)
+def next_tables(logs: Floats, metrics: Floats, model: Model) -> tuple[Floats, Floats] | None:
+    """The logs and the metrics that tables with these should now have, or None if they will do.
+
+    The level and the anisotropy bend no ray, and are applied as a table is read. So unless the rock itself
+    has moved, the same `logs` come back, and nothing need be solved.
+    """
+    drift = model.logs - logs
+    levels = drift.mean(axis=1, dtype=float)
+    drift = drift - levels[:, None]
+    if np.abs(drift).max() > _LOCAL or np.sqrt(np.mean(drift**2)) > _OVERALL:
+        return model.logs, metric(model.anisotropy)
+    wanted = np.exp(-2 * levels)[:, None, None] * metric(model.anisotropy)
+    return (logs, wanted) if np.abs(np.linalg.eigvalsh(wanted - metrics)).max() > 2 * _RESCALED else None
+
+
+def has_waited(events_since: int, generation: int) -> bool:
+    return events_since >= _WAITS[min(generation, len(_WAITS) - 1)]

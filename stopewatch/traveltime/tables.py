@@ -1,20 +1,29 @@
 """Travel-time tables: by reciprocity, one solve for each sensor and phase serves every event."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numba.typed import List
 
+from stopewatch.anisotropy import metric
+from stopewatch.arrays import Floats, Indices
 from stopewatch.grid import Array
-from stopewatch.mine.site import Layout
-from stopewatch.traveltime import eikonal
+from stopewatch.mine.site import Layout, Site
+from stopewatch.model import Model
+from stopewatch.threads import cores
+from stopewatch.traveltime import eikonal, rays
+from stopewatch.traveltime.domains import with_domains
 
 _SEARCH_NODES = 3000
+_ISOTROPIC = metric(np.zeros((2, 5)))
 
 
 def solve_table(velocity: Array, spacing: float, point: Array) -> Array:
     """Mean slowness (s/m) from a point to every node. Times the distance, it is the travel time."""
+    if velocity.min() == velocity.max():
+        return np.full(velocity.shape, 1 / velocity.flat[0], dtype=np.float32)
     x, y, z = np.asarray(point, dtype=float) / spacing
     return eikonal.solve(np.ascontiguousarray(1 / velocity, dtype=np.float32), x, y, z)
 
@@ -32,32 +41,103 @@ class Tables:
     layout: Layout
     slowness: List  # of (nx, ny, nz) arrays, which may be mapped files
     logs: Array  # (2, lattice nodes): log of the tables' Vp and Vs over the reference model's
+    metrics: Floats  # (2, 3, 3): the anisotropy and the level of P and of S, applied as the tables are read
+    # The tables of the site file's own model. They never change, so the test for change measures from them.
+    fixed_slowness: List
     search_points: Array  # (points, 3): a coarse grid for the global search
     search_times: Array  # (tables, points)
     search_step: float
 
     @classmethod
-    def of(cls, layout: Layout, tables: Sequence[Array], logs: Array) -> "Tables":
+    def of(
+        cls,
+        layout: Layout,
+        tables: Sequence[Array],
+        logs: Array,
+        metrics: Floats | None = None,
+        fixed: Sequence[Array] | None = None,
+    ) -> "Tables":
+        """By default the anisotropy is the one that the site states, and `tables` are the fixed ones too."""
         # A worker's layout is mapped and so read-only, for which numba would compile everything again.
         grid, layout = layout.grid, replace(layout, sensors=layout.sensors.copy())
+        metrics = metric(layout.anisotropy) if metrics is None else metrics.copy()
         stride = max(1, round((grid.size / _SEARCH_NODES) ** (1 / 3)))
         window = tuple(slice(min(stride // 2, side - 1), None, stride) for side in grid.shape)
         points = grid.positions(np.arange(grid.size).reshape(grid.shape)[window].ravel())
-        views, times = List(), []
+        times = []
         for number, table in enumerate(tables):
-            view = table.view()
-            view.flags.writeable = False  # one array type for numba, whether mapped or not
-            views.append(view)
-            times.append(table[window].ravel() * np.linalg.norm(points - layout.sensors[number // 2], axis=1))
-        return cls(layout, views, logs, points, np.array(times, dtype=np.float32), stride * grid.spacing)
+            chords = points - layout.sensors[number // 2]
+            lengths = np.sqrt(np.sum(chords @ metrics[number % 2] * chords, axis=1))
+            times.append(table[window].ravel() * lengths)
+        return cls(
+            layout=layout,
+            slowness=_read_only(tables),
+            logs=logs,
+            metrics=metrics,
+            fixed_slowness=_read_only(tables if fixed is None else fixed),
+            search_points=points,
+            search_times=np.array(times, dtype=np.float32),
+            search_step=stride * grid.spacing,
+        )
 
     @classmethod
-    def build(cls, layout: Layout, reference: Array, logs: Array | None = None) -> "Tables":
-        if logs is None:
-            logs = np.zeros((2, layout.lattice.size), dtype=np.float32)
-        velocity = [perturbed(field, log, layout) for field, log in zip(reference, logs, strict=True)]
-        tables = [solve_table(field, layout.grid.spacing, at) for at in layout.sensors for field in velocity]
-        return cls.of(layout, tables, logs)
+    def build(cls, layout: Layout, reference: Array) -> "Tables":
+        logs = np.zeros((2, layout.lattice.size), dtype=np.float32)
+        return cls.of(layout, _solve_all(layout, reference, logs), logs)
+
+    @classmethod
+    def of_model(cls, site: Site, model: Model) -> "Tables":
+        """Those of a learnt model, for placing events. The test for change cannot use them."""
+        solved = _solve_all(site.layout, site.velocity, model.logs)
+        return cls.of(site.layout, solved, model.logs, metric(model.anisotropy))
+
+    def renewed(self, reference: Array, logs: Array, metrics: Floats) -> "Tables":
+        """The next generation; see `renewal.next_tables`. The fixed tables stay."""
+        solved = self.slowness if logs is self.logs else _solve_all(self.layout, reference, logs)
+        return self.of(self.layout, solved, logs, metrics, self.fixed_slowness)
+
+    def predict(self, table_numbers: Indices, at: Floats) -> tuple[Floats, Floats]:
+        """Seconds from a point, and their derivatives by origin time, x, y and z."""
+        layout = self.layout
+        return rays.predict(
+            self.slowness, layout.grid.spacing, layout.sensors, self.metrics, table_numbers, at
+        )
+
+    def predict_fixed(self, table_numbers: Indices, at: Floats) -> tuple[Floats, Floats]:
+        """The same in the fixed tables, with no anisotropy."""
+        spacing, sensors = self.layout.grid.spacing, self.layout.sensors
+        return rays.predict(self.fixed_slowness, spacing, sensors, _ISOTROPIC, table_numbers, at)
+
+
+def solve_for(layout: Layout, velocity: Array, table_number: int) -> Array:
+    """The table of one sensor and phase, in that phase's velocity."""
+    sensor = layout.sensors[table_number // 2]
+    return with_domains(solve_table(velocity, layout.grid.spacing, sensor), layout, sensor, table_number % 2)
+
+
+def is_uniform(layout: Layout, velocity: Array) -> bool:
+    """Then every sensor has the same table."""
+    return layout.domain_anisotropy is None and velocity.min() == velocity.max()
+
+
+def _solve_all(layout: Layout, reference: Array, logs: Array) -> list[Array]:
+    velocity = [perturbed(field, log, layout) for field, log in zip(reference, logs, strict=True)]
+    if all(is_uniform(layout, field) for field in velocity):
+        return [solve_for(layout, velocity[phase], phase) for phase in (0, 1)] * len(layout.sensors)
+    with ThreadPoolExecutor(cores()) as threads:
+        return list(
+            threads.map(lambda n: solve_for(layout, velocity[n % 2], n), range(2 * len(layout.sensors)))
+        )
+
+
+def _read_only(tables: Sequence[Array]) -> List:
+    """One array type for numba, whether the tables are mapped or not."""
+    views = List()
+    for table in tables:
+        view = table.view()
+        view.flags.writeable = False
+        views.append(view)
+    return views
 
 
 def perturbed(reference: Array, log: Array, layout: Layout) -> Array:

@@ -13,7 +13,8 @@ from stopewatch.alerts.rock import sensor_fault
 from stopewatch.changes import kernels
 from stopewatch.enkf.ensemble import LEVELS
 from stopewatch.model import CHANGE
-from stopewatch.simulation.picks import DIRTY, Change, Simulator
+from stopewatch.simulation.picks import DIRTY, Simulator
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 

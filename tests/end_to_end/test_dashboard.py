@@ -14,7 +14,8 @@ from playwright.sync_api import expect
 from stopewatch import load_site
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from stopewatch.simulation.workings import write_example_workings
 from tests.browsers import chromium, forgive, watched_page

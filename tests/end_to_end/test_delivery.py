@@ -15,7 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from stopewatch import load_site
-from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
 from tests.tools import tool

@@ -13,7 +13,8 @@ from stopewatch.mine.amendments import DeclareSolid, PlaceSensor, RetireSensor, 
 from stopewatch.record import amendments
 from stopewatch.record.backup import backup, restore
 from stopewatch.record.folder import DataFolder
-from stopewatch.simulation.picks import Change, Simulator
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site

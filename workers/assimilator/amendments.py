@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from stopewatch.anisotropy import metric
 from stopewatch.enkf.filter import Filter
 from stopewatch.mine.site import Site
 from stopewatch.record import amendments, events, generations
 from stopewatch.record.folder import Database
 from stopewatch.record.packing import pack
 from workers.assimilator.locations import Ticket
-from workers.assimilator.tables import Generation
+from workers.assimilator.tables import UNBUILT, Generation
 
 _CLOCK_ERROR = 300.0  # seconds; an event dated later than this after it came cannot bring an amendment on
-_UNBUILT = "0" * 64  # a name that no cached table has
 
 
 def split(db: Database, tickets: list[Ticket], clock: float | None) -> tuple[list[int], list[Ticket]]:
@@ -36,11 +36,16 @@ def split(db: Database, tickets: list[Ticket], clock: float | None) -> tuple[lis
 def plan_tables(db: Database, current: Generation, old: Site, enkf: Filter) -> None:
     """Store the next generation, with the tables that still hold. `TableMaker.restore` builds the others."""
     new, recipe, state = enkf.site, current.recipe, enkf.state
+    same = np.all(old.layout.sensors == new.layout.sensors[: len(old.layout.sensors)], axis=1)
+
+    def unmoved(names: list[str]) -> list[str]:
+        return [name if same[number // 2] else UNBUILT for number, name in enumerate(names)]
+
+    fixed = unmoved(recipe.fixed) if np.array_equal(old.fixed_velocity, new.fixed_velocity) else []
     if np.array_equal(old.velocity, new.velocity):
-        same = np.all(old.layout.sensors == new.layout.sensors[: len(old.layout.sensors)], axis=1)
-        tables = [name if same[number // 2] else _UNBUILT for number, name in enumerate(recipe.tables)]
         source = generations.source(db, current.number)
-        recipe = replace(recipe, tables=tables)
+        recipe = replace(recipe, tables=unmoved(recipe.tables), fixed=fixed)
     else:
-        source, recipe = (state.version, state.events), replace(recipe, logs=enkf.model.logs, tables=[])
+        source, model = (state.version, state.events), enkf.model
+        recipe = replace(recipe, logs=model.logs, metrics=metric(model.anisotropy), tables=[], fixed=fixed)
     generations.put(db, current.number + 1, *source, pack(recipe))

@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 from typing import Any
 
-from stopewatch.enkf.ensemble import LEVELS
+from stopewatch.enkf.ensemble import DELAYS
 from stopewatch.enkf.filter import Filter
 from stopewatch.record import densities
 from stopewatch.record.folder import DataFolder
@@ -30,8 +30,8 @@ class Prober:
                 state = enkf.state
                 options = enkf.site.settings.location.model_dump() | {
                     "likelihood": likelihood,
-                    "delays": state.ensemble.terms[LEVELS:].tolist(),
-                    "barred": state.watch.barred,
+                    "delays": state.ensemble.terms[DELAYS:].tolist(),
+                    "barred": state.sensor_test.barred,
                     "scales": state.scales.picks.tolist(),
                 }
                 self._jobs[seq, likelihood] = self._board.submit(

@@ -18,27 +18,27 @@ from dataclasses import replace
 from redis.exceptions import RedisError
 
 from stopewatch.alerts import silence
-from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.filter import Filter, State
 from stopewatch.errors import FATAL, StopewatchError
 from stopewatch.grid import Array
-from stopewatch.location.observation import Observation
+from stopewatch.location.observation import Observation, observe
 from stopewatch.mine.site import Site
-from stopewatch.record import amendments, densities, events, journal, rays, waveforms
+from stopewatch.record import amendments, changes, densities, events, journal, rays, twins, upgrade, waveforms
 from stopewatch.record.alerts import Finding, report_once
 from stopewatch.record.folder import DataFolder, get_fact
 from stopewatch.record.heartbeat import Heartbeat, beat, listen
 from stopewatch.record.packing import pack, unpack
 from stopewatch.record.site_check import check_fit
 from stopewatch.results import Result
-from stopewatch.traveltime.renewal import tables_are_stale
-from workers.arrays import ArrayCache
+from stopewatch.traveltime.renewal import has_waited, next_tables
+from workers.arrays import ArrayCache, load_tables
 from workers.assimilator import amendments as amending
 from workers.assimilator.densities import Prober
 from workers.assimilator.full_solves import Fanout
 from workers.assimilator.futures import JobBoard
 from workers.assimilator.locations import Feeder, Ticket
 from workers.assimilator.publication import Publisher
+from workers.assimilator.relocations import Relocator
 from workers.assimilator.tables import TableMaker
 from workers.broker import Broker
 from workers.warmup import warm_up
@@ -59,7 +59,7 @@ class Assimilator:
         self._owner = f"{get_fact(folder.db, 'instance')}:{folder.path.stat().st_ino}"
         self._arrays = ArrayCache(folder.arrays, broker)
         self._board = JobBoard(broker, self._arrays, self._owner)
-        self._prober = Prober(folder, self._board)
+        self._prober, self._relocator = Prober(folder, self._board), Relocator(folder, self._board)
         self._assemble(amendments.site_at(folder.db, site, journal.last_version(folder.db)))
         self._starting: str | None = "compiling the kernels"
         self._stopping = False
@@ -102,8 +102,10 @@ class Assimilator:
         _spawn(self._keep_beating)
         restoring = _spawn(lambda: self._tables.restore(self._report))
         warm_up(with_filter=True)
-        self._recover()
+        old = self._recover()
         restoring.join()
+        if old:
+            self._learn()
         self._tables.prune()
         with self._folder.writing() as db:
             self._publisher.publish(db, self._filter, [], time.time())  # thresholds may have changed
@@ -120,12 +122,15 @@ class Assimilator:
             due, tickets = amending.split(self._folder.db, tickets, self._filter.state.clock.now)
             if due:
                 self._amend(due)
+            if accepted := changes.accepted_at(self._folder.db, None):
+                self._accept(accepted)
             if tickets and first:
                 tickets, first = self._guard_against_crashes(tickets), False
             if tickets:
                 self._process(tickets)
-            elif self._deaths and not events.counts(self._folder.db)["pending"]:
+            elif not events.counts(self._folder.db)["pending"]:
                 self._deaths = 0
+                self._relocator.tend(self._filter, self._tables.current.name)
             if self._unsaved > _REPLAY_SECONDS:
                 self._checkpoint()
             self._tend_tables()
@@ -158,27 +163,30 @@ class Assimilator:
         log.info("assimilator stopped")
         os._exit(status)
 
-    def _recover(self) -> None:
-        """Rebuild the last committed state from the checkpoint and the steps logged since."""
+    def _recover(self) -> bool:
+        """Rebuild the last committed state. True if it is an older release's, and has yet to `_learn`."""
         began = time.monotonic()
-        state = journal.load_checkpoint(self._folder)
-        site = amendments.site_at(self._folder.db, self._filed_site, state.version if state else 0)
-        self._filter = self._filter_for(site, state)
-        for inputs in journal.steps_after(self._folder, self._filter.state.version):
-            if inputs.observations:
-                self._filter.step(inputs.observations, inputs.received)
-            else:
-                self._carry_over()
+        self._filter, old = journal.restore(self._folder, self._filed_site, self._filter_for)
         self._unsaved = time.monotonic() - began
-        if state is None or self._unsaved > _REPLAY_SECONDS / 2:
+        if not old and (not self._folder.checkpoint.exists() or self._unsaved > _REPLAY_SECONDS / 2):
             self._checkpoint()
+        return old
 
-    def _carry_over(self) -> None:
-        """The step at which amendments come into force."""
-        state = self._filter.state
-        site = amendments.site_at(self._folder.db, self._filed_site, state.version + 1)
-        carry_over(state, self._filter.site, site)
-        self._filter = self._filter_for(site, state)
+    def _learn(self) -> None:
+        """After an upgrade, make the reference of the test for change from the newest stored events."""
+        self._starting = "making a reference from the stored events"
+        tables = load_tables(self._arrays, self._tables.current.name)[0]
+        stored = events.newest_in_model(self._folder.db, upgrade.EVENTS)
+        upgrade.learn_from(self._filter, (observe(event, tables) for event in stored))
+        self._filter = self._filter_for(self._filter.site, self._filter.state)
+        self._checkpoint()
+
+    def _accept(self, tracks: list[int]) -> None:
+        self._filter.accept(tracks)
+        with self._folder.writing() as db:
+            changes.mark_taken(db, tracks, self._filter.state.version)
+            journal.log_step(db, self._filter.state.version, [], journal.Inputs([], []))
+            self._publisher.publish(db, self._filter, [], time.time())
 
     def _amend(self, numbers: list[int]) -> None:
         """Put amendments in force, then locate the waiting events afresh in the amended site."""
@@ -188,7 +196,7 @@ class Assimilator:
         old, version = self._filter.site, self._filter.state.version + 1
         with self._folder.writing() as db:
             amendments.enact(db, self._filed_site, numbers, version)
-            self._carry_over()
+            self._filter = journal.amend(db, self._filter, self._filed_site, self._filter_for)
             journal.log_step(db, version, [], journal.Inputs([], []))
             amending.plan_tables(db, self._tables.current, old, self._filter)
             Publisher(self._filter.site).publish(db, self._filter, [], time.time())
@@ -238,11 +246,11 @@ class Assimilator:
         self._recover()
 
     def _process(self, tickets: list[Ticket]) -> None:
-        began, db = time.monotonic(), self._folder.db
+        began = time.monotonic()
         ids = [ticket.event.id for ticket in tickets]
         # A second revision must know whether the first was counted, so they never share a batch.
         tickets = tickets[: next((n for n, name in enumerate(ids) if name in ids[:n]), len(ids))]
-        observations = [replace(_located(t), counted=events.is_counted(db, t.event.id)) for t in tickets]
+        observations, firsts = self._marked(tickets)
         inputs = journal.Inputs(observations, [ticket.event.received for ticket in tickets])
         try:
             results = self._filter.step(inputs.observations, inputs.received)
@@ -263,11 +271,14 @@ class Assimilator:
             return
 
         version, site = self._filter.state.version, self._filter.site
+        results = [replace(result, twin=firsts.get(result.id)) for result in results]
         with self._folder.writing() as db:
             journal.log_step(
                 db, version, [(ticket.event.seq, ticket.generation) for ticket in tickets], inputs
             )
             for ticket, result in zip(tickets, results, strict=True):
+                if result.twin:
+                    twins.note(db, result.id, result.twin)
                 events.settle(db, ticket.event, result, version)
                 if densities.is_doubtful(result, site.range):
                     densities.ask(db, ticket.event.seq, site.settings.location.likelihood, by_hand=False)
@@ -281,6 +292,18 @@ class Assimilator:
         for result in results:
             facts = {"event_id": result.id, "model_version": version, "reason": result.reason}
             log.info("event %s", result.status, extra=facts)
+
+    def _marked(self, tickets: list[Ticket]) -> tuple[list[Observation], dict[str, str]]:
+        """Their observations, marked if the model already holds them; and the first id of each twin."""
+        db, observations, firsts, entering = self._folder.db, [], {}, list[str]()
+        for ticket in tickets:
+            observation, counted = _located(ticket), events.is_counted(db, ticket.event.id)
+            if not counted and (first := twins.find(db, ticket.event, entering, self._filter.site.layout)):
+                firsts[ticket.event.id], counted = first, True
+            elif observation.rays and not counted:
+                entering.append(ticket.event.id)
+            observations.append(replace(observation, counted=counted))
+        return observations, firsts
 
     def _set_aside(self, ticket: Ticket, reason: str) -> None:
         """Have an event rejected at its next turn, and say so."""
@@ -298,9 +321,13 @@ class Assimilator:
                 return
             self._tables.prune()
             self._renewal = None
-        state, logs, current = self._filter.state, self._filter.model.logs, self._tables.current
-        if tables_are_stale(current.recipe.logs, logs, state.events - current.events, current.number):
-            source = state.version, state.events, logs
+        state, current = self._filter.state, self._tables.current
+        assert current.recipe.metrics is not None
+        waited = has_waited(state.events - current.events, current.number)
+        if waited and (
+            wanted := next_tables(current.recipe.logs, current.recipe.metrics, self._filter.model)
+        ):
+            source = state.version, state.events, *wanted
             self._renewal = _spawn(lambda: self._tables.renew(*source))
 
     def _report(self, progress: str) -> None:

@@ -1,20 +1,24 @@
 """Everything that follows from the filter's state, written in the transaction that settles its events."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from stopewatch.alerts import rock
-from stopewatch.changes.tracks import mean_change
-from stopewatch.enkf.ensemble import LEVELS
+from stopewatch.arrays import Floats
+from stopewatch.changes.threshold import CALIBRATED, FEWEST
+from stopewatch.enkf.ensemble import DELAYS
 from stopewatch.enkf.filter import Filter
 from stopewatch.mine.site import Site
-from stopewatch.record import alerts, events, models
+from stopewatch.record import alerts, changes, events, models
+from stopewatch.record.alerts import Finding
 from stopewatch.record.folder import Database, set_fact
 from stopewatch.results import Result
 from stopewatch.settings.site_file import Thresholds
 
 _RESIDUAL_EVENTS = 100
+_LAW_DISTANCES, _LAW_MAGNITUDES = np.geomspace(0.25, 3, 8), (-0.5, 0.5, 1.5)  # about the first event's
 
 
 class Publisher:
@@ -26,13 +30,8 @@ class Publisher:
         site, state = self._site, enkf.state
         models.publish(db, enkf.model, state.version, state.clock.now)
         standing = alerts.active_levels(db)
-        findings = [
-            rock.velocity_change(
-                track, enkf.model, site, standing.get(("velocity_change", str(track.number)))
-            )
-            for track in state.tracker.tracks
-        ]
-        findings += [rock.sensor_fault(fault, site) for fault in state.watch.named]
+        findings = self._changes(db, enkf, standing)
+        findings += [rock.sensor_fault(fault, site) for fault in state.sensor_test.named]
 
         clock = state.clock.now or 0.0
         recent = site.layout.grid.to_local(
@@ -46,61 +45,123 @@ class Publisher:
                 models.add_zone_reading(db, clock, reading)
         for name, count, limits in rates:
             active = ("event_rate", name or "") in standing
-            findings.append(
-                rock.event_rate(name, count, limits.events_per_hour, limits.caution_action, active)
-            )
-        kinds: tuple[alerts.Kind, ...] = ("velocity_change", "sensor_fault", "event_rate")
-        alerts.reconcile(db, kinds, [finding for finding in findings if finding], now)
+            if found := rock.event_rate(name, count, limits.events_per_hour, limits.caution_action, active):
+                findings.append(found)
+        alerts.reconcile(db, ("velocity_change", "sensor_fault", "event_rate"), findings, now)
 
         for result in results:
-            kind, *sizes = db.execute(
-                "SELECT kind, magnitude, energy FROM events WHERE id = ?", (result.id,)
-            ).fetchone()
-            if kind == "event" and (
-                large := rock.large_event(result.id, sizes[0], sizes[1], result.location, site)
+            kind, magnitude, energy = events.size_of(db, result.id)
+            # An event is told of once, unless only its twin gives it a size that counts.
+            told = result.twin and alerts.has_told(db, "large_event", result.twin)
+            if (
+                kind == "event"
+                and not told
+                and (large := rock.large_event(result.id, magnitude, energy, result.location, site))
             ):
                 alerts.report_once(db, large, now)
 
-        p_scale, s_scale = state.scales.picks.tolist()
-        scales = {"p_picks": p_scale, "s_picks": s_scale, "prior": state.scales.prior}
-        observed = float(np.mean(enkf.model.detectable <= site.settings.alerts.observed))
-        set_fact(db, "summary", {"scales": scales, "observed_share": observed})
+        set_fact(db, "summary", self._summary(enkf))
         set_fact(db, "zones", zones)
         set_fact(db, "sensors", self._read_sensors(enkf))
 
-    def _read_zone(self, enkf: Filter, number: int, recent: np.ndarray) -> dict[str, Any]:
-        zone, nodes = self._site.zones[number], self._zone_nodes[number]
-        change, spread = mean_change(enkf.state.ensemble.rock, nodes)
+    def _changes(
+        self, db: Database, enkf: Filter, standing: dict[tuple[str, str], alerts.Level]
+    ) -> list[Finding]:
+        findings, accepted = [], changes.accepted_at(db, None)
+        for track in enkf.state.rock_test.tracks:
+            level = standing.get(("velocity_change", str(track.number)))
+            if track.number not in accepted and (
+                found := rock.velocity_change(track, enkf.model, self._site, level)
+            ):
+                findings.append(found)
+                changes.keep_timeline(db, track.number, track.timeline)
+        return findings
+
+    def _summary(self, enkf: Filter) -> dict[str, Any]:
+        site, scales, test = self._site, enkf.state.scales, enkf.state.rock_test
+        p_scale, s_scale = scales.picks.tolist()
+        count, stated = test.threshold.events, site.settings.filter.threshold is not None
+        stage = "stated" if stated else "calibrated" if count >= CALIBRATED else "cautious"
+        return {
+            "scales": {"p_picks": p_scale, "s_picks": s_scale, "prior": scales.prior},
+            "observed_share": float(np.mean(enkf.model.detectable <= site.settings.alerts.observed)),
+            "anisotropy": [asdict(each) for each in enkf.anisotropy()],
+            "test": {
+                "state": "off" if not site.settings.filter.test else "learning" if count < FEWEST else stage,
+                "events": count,
+                "false_per_year": None if stated else site.settings.alerts.false_per_year,
+                "amounts": test.scan.amounts[test.scan.amounts > 0].astype(float).round(6).tolist(),
+                "thresholds": test.threshold.values(site).round(1).tolist(),
+            },
+            "pick_errors": self._error_law(enkf),
+            "firing_sigma": scales.firing_sigma(site.layout.pick_sigma) if scales.firing.events else None,
+        }
+
+    def _error_law(self, enkf: Filter) -> list[dict[str, Any]]:
+        errors, sigma = enkf.state.scales.errors, self._site.layout.pick_sigma
+        if errors.metres is None:
+            return []
+        metres = errors.metres * _LAW_DISTANCES
+        sizes = (
+            [None]
+            if errors.magnitude is None
+            else [round(errors.magnitude + more, 1) for more in _LAW_MAGNITUDES]
+        )
+        return [
+            {
+                "phase": name,
+                "magnitude": size,
+                "distances": metres.round(2).tolist(),
+                "sigmas": (sigma * errors.typical(phase, metres, size)).round(7).tolist(),
+            }
+            for phase, name in enumerate("PS")
+            if errors.law.information[phase, phase] > 0
+            for size in sizes
+        ]
+
+    def _read_zone(self, enkf: Filter, number: int, recent: Floats) -> dict[str, Any]:
+        """Its change is that of the strongest body in it; with none, the mean of the recent change."""
+        zone, nodes, model = self._site.zones[number], self._zone_nodes[number], enkf.model
+        tracks = enkf.state.rock_test.tracks
+        bodies = [
+            rock.size_of(track)
+            for track in tracks
+            if not track.overshadowed and rock.reaches(track.body, zone)
+        ]
+        change, spread = (
+            max(bodies, key=lambda body: abs(body[0])) if bodies else enkf.state.ensemble.mean_change(nodes)
+        )
         return {
             "name": zone.name,
             "change": change,
             "change_std": spread,
-            "detectable": float(np.median(enkf.model.detectable[nodes])),
-            "observed_share": float(
-                np.mean(enkf.model.detectable[nodes] <= self._site.settings.alerts.observed)
-            ),
+            "detectable": float(np.median(model.detectable[nodes])),
+            "observed_share": float(np.mean(model.detectable[nodes] <= self._site.settings.alerts.observed)),
             "events_per_hour": int(np.count_nonzero(zone.distance(recent) == 0)),
         }
 
     def _read_sensors(self, enkf: Filter) -> dict[str, dict[str, Any]]:
-        ensemble, watch = enkf.state.ensemble, enkf.state.watch
-        terms = ensemble.terms[LEVELS:].reshape(-1, 2).tolist()
-        stds = np.sqrt(np.maximum(np.diag(ensemble.term_covariance)[LEVELS:], 0)).reshape(-1, 2).tolist()
-        recent = watch.history[-_RESIDUAL_EVENTS:]
+        ensemble, test = enkf.state.ensemble, enkf.state.sensor_test
+        terms = ensemble.terms[DELAYS:].reshape(-1, 2).tolist()
+        stds = np.sqrt(np.maximum(np.diag(ensemble.term_covariance)[DELAYS:], 0)).reshape(-1, 2).tolist()
+        factors = np.exp(enkf.state.scales.errors.sensor_logs / 2).tolist()
+        recent = test.history[-_RESIDUAL_EVENTS:]
         sensors = np.concatenate([event.sensor for event in recent] + [np.empty(0, dtype=int)])
-        residuals = np.concatenate([event.lone for event in recent] + [np.empty(0)])
-        readings = {}
-        for number, name in enumerate(self._site.layout.sensor_ids):
-            own = np.sort(residuals[sensors == number])
-            readings[name] = {
-                "barred": number in watch.barred,
-                "residual": float(own[len(own) // 2]) if len(own) else None,
-                **dict(
-                    zip(
-                        ("p_term", "s_term", "p_term_std", "s_term_std"),
-                        terms[number] + stds[number],
-                        strict=True,
-                    )
-                ),
+        residuals = np.concatenate([event.left_out_residual for event in recent] + [np.empty(0)])
+        residuals, counts = (
+            residuals[np.lexsort((residuals, sensors))],
+            np.bincount(sensors, minlength=len(terms)),
+        )
+        middles, barred = np.cumsum(counts) - (counts + 1) // 2, test.barred
+        return {
+            name: {
+                "barred": number in barred,
+                "residual": float(residuals[middles[number]]) if counts[number] else None,
+                "error_factor": factors[number],
+                "p_term": terms[number][0],
+                "s_term": terms[number][1],
+                "p_term_std": stds[number][0],
+                "s_term_std": stds[number][1],
             }
-        return readings
+            for number, name in enumerate(self._site.layout.sensor_ids)
+        }

@@ -1,0 +1,57 @@
+"""`relocate`: place every stored event again, in the rock as it is now known. The record is only read."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from service.console.named_files import check_output, progress, tell
+from stopewatch.enkf.filter import Filter
+from stopewatch.enkf.full_solves import local_member_times
+from stopewatch.events import Event, format_time
+from stopewatch.exports.tables import csv_lines
+from stopewatch.location.observation import observe
+from stopewatch.mine.site import load_site
+from stopewatch.record import events, journal
+from stopewatch.record.folder import DataFolder, write_stream
+from stopewatch.record.site_check import check_fit
+from stopewatch.traveltime.tables import Tables
+
+_AT_ONCE = 100
+
+
+def relocate(args: Namespace) -> int:
+    filed, folder = load_site(args.site), DataFolder(args.data)
+    check_fit(folder, filed, adopt=False)
+    check_output("out", args.out, [args.site, args.site.parent / filed.settings.sensors, folder.record])
+    progress("reading the model")
+    with folder.reading():  # one moment of the record, while a running service goes on
+        total = events.counts(folder.db)["received"]
+        enkf, _ = journal.restore(
+            folder, filed, lambda site, state: Filter(site, state, local_member_times(site))
+        )
+    site = enkf.site
+    progress(f"solving travel times for {len(site.layout.sensor_ids)} sensors")
+    tables, moved = Tables.of_model(site, enkf.model), 0
+
+    def pages() -> Iterator[list[dict[str, Any]]]:
+        nonlocal moved
+        after, done = None, 0
+        while page := events.oldest_first(folder.db, after, _AT_ONCE):
+            progress(f"{done} of {total} events")
+            picked = [(row, event) for row, body in page if (event := Event.model_validate_json(body)).picks]
+            results = enkf.locate([observe(event, tables) for _, event in picked])
+            for (row, _), result in zip(picked, results, strict=True):
+                if result.status == "assimilated" and result.location:  # any other keeps what it had
+                    row["location"] = asdict(result.location) | {"time": format_time(result.location.time)}
+                    row["rms"], row["picks_used"] = (
+                        result.rms,
+                        sum(each.disposition == "used" for each in result.picks),
+                    )
+                    moved += 1
+            after, done = page[-1][0]["key"], done + len(page)
+            yield [row | {"relocation": None} for row, _ in page]
+
+    write_stream(args.out, (line.encode() for line in csv_lines(pages())), durable=False)
+    tell(f"{args.out}: {moved} of {total} events placed again, in a model of {enkf.state.events}")
+    return 0

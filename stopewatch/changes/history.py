@@ -1,0 +1,175 @@
+"""The newest events' residuals against the reference, kept so that explanations can be tried on them."""
+
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from stopewatch.arrays import Floats, Indices
+from stopewatch.changes import kernels
+from stopewatch.grid import Array
+
+IGNORED = 1e6  # a sigma, in seconds, that leaves a pick no weight
+# When either is passed, the oldest quarter goes. They bound the checkpoint to 25 MB, and a fit to a second.
+_MOST_EVENTS, _MOST_PICKS = 2000, 80_000
+
+
+CORNERS = 5  # of a path: every second one of the ray's
+
+
+@dataclass(kw_only=True)
+class Picks:
+    """A row for each pick. Times are in seconds."""
+
+    table: Indices  # 2 * sensor + phase
+    travel: Floats
+    paths: Floats  # (picks, corners, 3), from the source to the sensor
+    residual: Floats  # less the reference, the standing changes and what moving the source explains
+    sigma: Floats  # its expected size
+    basis: Floats  # (picks, 4); see `kernels.relocate`
+    weights: Floats
+    # How it joined the reference, and what it was predicted from; see `kernels.replay`.
+    entered: Floats
+    links: Indices
+    gains: Floats
+
+    def columns(self) -> dict[str, Array]:
+        return {column.name: getattr(self, column.name) for column in fields(self)}
+
+    def rows(self, start: int, stop: int) -> "Picks":
+        """Views, through which the rows can be changed."""
+        return Picks(**{name: values[start:stop] for name, values in self.columns().items()})
+
+    def with_room(self, rows: int) -> "Picks":
+        columns = {}
+        for name, values in self.columns().items():
+            columns[name] = np.zeros((rows, *values.shape[1:]), dtype=values.dtype)
+            columns[name][: len(values)] = values
+        return Picks(**columns)
+
+
+@dataclass
+class History:
+    picks: Picks | None = None  # with room to spare after the last event
+    ids: list[str] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)  # each event's time, since 1970
+    starts: list[int] = field(default_factory=lambda: [0])  # each event's first row, and the end
+    dropped_rows: int = 0
+    dropped_events: int = 0
+    dropped_until: float | None = None  # the latest time of an event that has gone
+
+    @property
+    def rows(self) -> range:
+        """Those that are held, counted from the first that ever was."""
+        return range(self.dropped_rows, self.dropped_rows + self.starts[-1])
+
+    def add(self, event_id: str, seconds: float, picks: Picks) -> None:
+        start, stop = self.starts[-1], self.starts[-1] + len(picks.table)
+        if self.picks is None or stop > len(self.picks.table):
+            self.picks = (self.picks or picks).rows(0, start).with_room(stop + stop // 4)
+        for name, values in picks.columns().items():
+            getattr(self.picks, name)[start:stop] = values
+        self.ids.append(event_id)
+        self.seconds.append(seconds)
+        self.starts.append(self.starts[-1] + len(picks.table))
+        if len(self.ids) > _MOST_EVENTS or self.starts[-1] > _MOST_PICKS:
+            count = len(self.ids) // 4
+            gone = self.starts[count]
+            self.picks = self.picks.rows(gone, self.starts[-1]).with_room(self.starts[-1])
+            self.dropped_until = max([self.dropped_until or -np.inf, *self.seconds[:count]])
+            self.dropped_rows, self.dropped_events = self.dropped_rows + gone, self.dropped_events + count
+            self.ids, self.seconds = self.ids[count:], self.seconds[count:]
+            self.starts = [row - gone for row in self.starts[count:]]
+
+    def picks_of(self, event: int) -> Picks:
+        assert self.picks
+        return self.picks.rows(self.starts[event], self.starts[event + 1])
+
+    def older_shares(self, event: int) -> Floats:
+        """For each event up to this one: the share of this one's reference that came from before it.
+
+        It is the share of a change that began then which this event can show.
+        """
+        assert self.picks
+        own = self.picks_of(event)
+        # The picks that surprise count the most. Those before them surprised too, and joined with little
+        # weight.
+        surprise = own.weights * (own.residual**2 + own.sigma**2) * (own.sigma < IGNORED)
+        starts, picks = np.array(self.starts[: event + 2]), self.picks
+        leaning = kernels.leaning(
+            starts, picks.links, picks.gains, picks.entered, surprise / max(surprise.sum(), 1e-30)
+        )
+        since = np.cumsum(leaning[::-1])
+        return np.maximum(1 - np.maximum.accumulate(since), 0)[::-1].copy()
+
+    @property
+    def oldest_seconds(self) -> float:
+        """The earliest time from which every event is held."""
+        return (
+            min(self.seconds)
+            if self.dropped_until is None
+            else float(np.nextafter(self.dropped_until, np.inf))
+        )
+
+    def holds_all_since(self, seconds: float) -> bool:
+        return self.dropped_until is None or seconds > self.dropped_until
+
+    def last(self, events: int) -> "Window":
+        return Window(self, max(len(self.ids) - events, 0))
+
+    def since(self, seconds: float = -np.inf) -> "Window":
+        """From the first event that is dated no earlier."""
+        later = np.flatnonzero(np.array(self.seconds) >= seconds)
+        return Window(self, int(later[0]) if len(later) else len(self.ids) - 1)
+
+
+class Window:
+    """The history's events from one of them on."""
+
+    def __init__(self, history: History, first: int) -> None:
+        assert history.picks
+        self.picks = history.picks.rows(history.starts[first], history.starts[-1])
+        self.first_row = history.dropped_rows + history.starts[first]
+        self.ids, self.seconds = history.ids[first:], np.array(history.seconds[first:])
+        self.starts = np.array(history.starts[first:]) - history.starts[first]
+        self.sensor, self.phase = self.picks.table // 2, self.picks.table % 2
+
+    def by_pick(self, values: Array) -> Array:
+        return np.repeat(values, np.diff(self.starts), axis=0)
+
+    def by_event(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def replay(self, delays: Floats) -> tuple[Floats, Floats]:
+        """What (picks, columns) of delays would have left in the residuals, and put into the masters.
+
+        They leave less than themselves: moving the source explains some, and the reference has learnt some.
+        """
+        picks, delays = self.picks, np.ascontiguousarray(delays, dtype=float)
+        return kernels.replay(
+            self.starts, picks.basis, picks.weights, picks.links, picks.gains, picks.entered, delays
+        )
+
+    def signature(self, delays: Floats) -> Floats:
+        """What one column of delays would have left in the residuals."""
+        return self.replay(delays[:, None])[0][:, 0]
+
+    def relocated(self, delays: Floats) -> Floats:
+        """Delays less what moving the source explains."""
+        basis = self.picks.basis
+        along = self.by_event((self.picks.weights * delays)[:, None] * basis)
+        return delays - np.sum(basis * self.by_pick(along), axis=1)
+
+    def refitted(self, residual: Floats, sigma: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+        """Each event's loss, and the picks' residuals and weights, were the residuals these."""
+        residual, weights = residual.copy(), np.empty(len(residual))
+        sigma = self.picks.sigma if sigma is None else sigma
+        return (
+            kernels.relocate(self.starts, sigma, residual, self.picks.basis.copy(), weights),
+            residual,
+            weights,
+        )
+
+    def settle(self) -> None:
+        """Fit the sources again, once residuals or sigmas have been changed."""
+        picks = self.picks
+        kernels.relocate(self.starts, picks.sigma, picks.residual, picks.basis, picks.weights)

@@ -1,0 +1,235 @@
+"""The test for faulty sensors, and what becomes of one that fails it.
+
+in use --a CUSUM is met, and no body of rock explains it--> barred
+barred --its fault is plain, or 30 more picks confirm it--> named, which raises the alert
+barred --30 picks show a slight, steady delay--> in use, with that delay in its station terms
+named  --30 picks are sound--> in use
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stopewatch.arrays import Floats
+from stopewatch.changes import sensor_faults
+from stopewatch.changes.bodies import Body
+from stopewatch.changes.evidence import Evidence, Run
+from stopewatch.changes.history import IGNORED
+from stopewatch.changes.sensor_faults import Diagnosis, SensorFit, is_sound
+from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
+from stopewatch.mine.site import Site
+
+_THRESHOLD = 17.0  # log-likelihood, unless the site sets `filter.threshold`: chance never came near it
+_HISTORY, _DIAGNOSED_FROM = 400, 150  # events
+_REVIEW = 30  # picks by which a barred sensor is judged
+_NEWEST = 8  # of those; if they are sound, the fault may just have ended, and would be misread
+_FEWEST_PICKS, _FEWEST_TO_REDIAGNOSE = 6, 10
+_SLIGHT = 1.8  # pick errors; a steady delay below this is a station term, and no fault
+_PLAIN = 2 + _SLIGHT**2  # a mean squared score that no slight delay gives, even with twice the usual scatter
+_CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
+_AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
+_RATE_MEMORY = 50  # events
+_PAUSE = 3  # events before a close case is weighed again
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Seconds to add to a sensor's station terms, and whether they are to be learnt again."""
+
+    sensor: int
+    seconds: float
+    relearn: bool
+
+
+@dataclass(eq=False, kw_only=True)
+class Fault:
+    """A sensor that is barred."""
+
+    sensor: int
+    onset_seconds: float
+    diagnosis: Diagnosis
+    events: int  # since the onset
+    named: bool
+    residuals: list[float] = field(default_factory=list)  # its newest, in seconds
+    scores: list[float] = field(default_factory=list)  # the same, standardised
+    undiagnosed: int = 0  # picks since the last diagnosis
+
+
+@dataclass
+class SensorTest:
+    cusums: Floats  # (sensors, tests)
+    absorbed: Floats  # seconds of slight faults that each sensor's station terms have taken over
+    history: list[Evidence] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    outlier_rate: float = 0.0
+    pause: int = 0
+
+    @classmethod
+    def start(cls, sensors: int) -> "SensorTest":
+        return cls(np.zeros((sensors, sensor_faults.TESTS)), np.zeros(sensors))
+
+    @property
+    def barred(self) -> list[int]:
+        return [fault.sensor for fault in self.faults]
+
+    @property
+    def named(self) -> list[Fault]:
+        return [fault for fault in self.faults if fault.named]
+
+    def add(self, event: Evidence) -> None:
+        trusted, scores = event.sigma < IGNORED, event.scores
+        np.add.at(
+            self.cusums, event.sensor[trusted], sensor_faults.log_ratios(event, self.outlier_rate)[trusted]
+        )
+        np.maximum(self.cusums, 0, out=self.cusums)
+        self.outlier_rate += (
+            float(np.mean(np.abs(scores[trusted]) > OUTLIER)) - self.outlier_rate
+        ) / _RATE_MEMORY
+        self.history = [*self.history[1 - _HISTORY :], event]
+        self.pause -= 1
+        for fault in self.faults:
+            own = event.sensor == fault.sensor
+            fault.scores = (fault.scores + scores[own].tolist())[-_REVIEW:]
+            fault.residuals = (fault.residuals + event.left_out_residual[own].tolist())[-_REVIEW:]
+            fault.events += 1
+            fault.undiagnosed += int(own.sum())
+
+    def find_fault(self, site: Site, rivals_of: Callable[[Floats], list[Body]]) -> Fault | None:
+        """Bar the sensor with the most against it, if that is enough and no body explains more."""
+        threshold = site.settings.filter.threshold or _THRESHOLD
+        if self.pause > 0:
+            return None
+        strongest = self.cusums.max(axis=1)
+        for sensor in np.argsort(-strongest, kind="stable")[
+            : np.count_nonzero(strongest >= threshold)
+        ].tolist():
+            self.pause, run = _PAUSE, self._since_onset(sensor)
+            own = run.sensor == sensor
+            if own.sum() < _FEWEST_PICKS:
+                continue
+            fit = SensorFit(run, sensor, site.layout.sensors)
+            diagnosis, delays = fit.diagnose()
+            if diagnosis.offset is not None and abs(diagnosis.offset) < OUTLIER * _usual_offset(run, sensor):
+                self.cusums[sensor] = 0
+                continue
+            gain = run.gain(delays)
+            if any(_gain_of(body, run, own) > gain for body in rivals_of(run.paths[own][-1])):
+                continue
+            squares = np.minimum(np.abs(run.left_out_residual[own] / run.left_out_sigma[own]), OUTLIER) ** 2
+            self.forget(sensor)
+            self.faults.append(
+                Fault(
+                    sensor=sensor,
+                    onset_seconds=run.events[0].seconds,
+                    diagnosis=diagnosis,
+                    events=len(run.events),
+                    named=bool(squares.mean() > _PLAIN or fit.lead_of_shift() >= threshold),
+                )
+            )
+            self.pause = 0
+            return self.faults[-1]
+        return None
+
+    def _since_onset(self, sensor: int) -> Run:
+        test = int(np.argmax(self.cusums[sensor]))
+        ratios = [
+            sensor_faults.log_ratios(event, self.outlier_rate)[own, test].sum() if own.any() else 0.0
+            for event in self.history
+            for own in [event.sensor == sensor]
+        ]
+        return Run(self.history[-1 - int(np.argmax(np.cumsum(ratios[::-1]))) :])
+
+    def review(self, site: Site) -> list[Correction]:
+        """Let sensors that are sound back in, confirm the others, and keep their diagnoses current."""
+        corrections = []
+        for fault in list(self.faults):
+            sensor, scores = fault.sensor, np.array(fault.scores)
+            judged = len(scores) >= _REVIEW
+            if judged and not fault.named and (delay := self._slight_delay(fault, site)) is not None:
+                self.faults.remove(fault)
+                self.absorbed[sensor] += delay
+                corrections.append(Correction(sensor, delay, relearn=True))
+                continue
+            fault.named |= judged
+            if fault.named and self.absorbed[sensor]:
+                corrections.append(self._take_back(fault))
+            elif judged and is_sound(scores):
+                self.faults.remove(fault)
+                continue
+            if fault.undiagnosed >= _REVIEW / 2 and not is_sound(scores[-_NEWEST:]):
+                run, fault.undiagnosed = self._while_barred(fault), 0
+                if np.count_nonzero(run.sensor == sensor) >= _FEWEST_TO_REDIAGNOSE:
+                    fault.diagnosis = SensorFit(run, sensor, site.layout.sensors).diagnose()[0]
+        return corrections
+
+    def _while_barred(self, fault: Fault) -> Run:
+        return Run(self.history[-min(fault.events, _DIAGNOSED_FROM) :])
+
+    def _slight_delay(self, fault: Fault, site: Site) -> float | None:
+        """Its delay in seconds, if that is all that is wrong with it."""
+        delay = float(np.median(fault.residuals))
+        sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.scores).sum())
+        # A creeping clock is many slight faults, so those that were absorbed count against it.
+        if abs(delay + self.absorbed[fault.sensor]) >= _SLIGHT * sigma:
+            return None
+        if not is_sound(np.array(fault.scores) - delay / sigma):
+            return None
+        # While events come from one side, a wrong survey passes for a steady delay. Earlier picks tell.
+        fit = SensorFit(self._while_barred(fault), fault.sensor, site.layout.sensors)
+        return delay if fit.lead_of_shift() < (site.settings.filter.threshold or _THRESHOLD) else None
+
+    def _take_back(self, fault: Fault) -> Correction:
+        seconds, self.absorbed[fault.sensor] = float(self.absorbed[fault.sensor]), 0.0
+        for event in self.history:
+            event.left_out_residual = event.left_out_residual + seconds * (event.sensor == fault.sensor)
+        fault.scores, fault.residuals = [], []
+        return Correction(fault.sensor, -seconds, relearn=False)
+
+    def forget(self, sensor: int) -> None:
+        """Nothing that a sensor has given so far counts for or against anything."""
+        self.faults = [fault for fault in self.faults if fault.sensor != sensor]
+        self.cusums[sensor] = 0
+        for event in self.history:
+            event.sigma = np.where(event.sensor == sensor, IGNORED, event.sigma)
+
+    def explain(self, body: Body, amounts: Floats, since_seconds: float) -> None:
+        """The model now has a body, with these amounts for P and S. Its rays accuse no sensor."""
+        for event in self.history:
+            if event.seconds >= since_seconds:
+                delays = -amounts[event.phase] * body.time_inside(event.paths, event.travel)
+                self.cusums[event.sensor[np.abs(delays) > event.left_out_sigma / 2]] = 0
+                delays -= event.jacobian @ np.linalg.lstsq(event.jacobian, delays, rcond=None)[0]
+                event.residual, event.left_out_residual = (
+                    event.residual - delays,
+                    event.left_out_residual - delays,
+                )
+
+    def add_sensors(self, count: int) -> None:
+        self.cusums, self.absorbed = (
+            np.pad(self.cusums, [(0, count), (0, 0)]),
+            np.pad(self.absorbed, (0, count)),
+        )
+
+
+def _usual_offset(run: Run, sensor: int) -> float:
+    """How far the other sensors' median residuals are from zero, in seconds, beyond what chance gives.
+
+    When the sources move on real ground, every sensor's residuals step. That is the model's error, and no
+    clock's.
+    """
+    others = [
+        own for n in np.unique(run.sensor) if n != sensor and (own := run.sensor == n).sum() >= _FEWEST_PICKS
+    ]
+    if not others:
+        return 0.0
+    found = MAD_TO_SIGMA * np.median([abs(np.median(run.left_out_residual[own])) for own in others])
+    chance = np.median([np.pi / 2 * np.median(run.left_out_sigma[own]) ** 2 / own.sum() for own in others])
+    return float(np.sqrt(max(found**2 - chance, 0)))
+
+
+def _gain_of(body: Body, run: Run, own: Floats) -> float:
+    delays = body.delays(run.paths, run.travel, run.phase)
+    if np.mean(delays[own] != 0) < _CROSSED:
+        return -np.inf
+    return run.gain(delays * run.amounts(delays[:, None], _AMOUNT_STD))

@@ -1,0 +1,62 @@
+"""The forecast: what the passing of time does to the ensemble."""
+
+import numpy as np
+
+from stopewatch.arrays import Floats
+from stopewatch.changes.scan import lowest_caution
+from stopewatch.enkf import kernels
+from stopewatch.enkf.ensemble import DELAYS, Ensemble
+from stopewatch.geostatistics import random_fields
+from stopewatch.geostatistics.prior import station_std
+from stopewatch.mine.site import Site
+from stopewatch.model import CHANGE, Fields
+from stopewatch.settings.site_file import Levels
+
+_OF_CAUTION = 0.1  # the default noise, per root hour: unobserved rock may reach the caution level in days
+_RATIO_NOISE = 0.25  # of the change field's
+_RATIO_HEADROOM = 1.25  # the ratio field's spread stops at this many times its prior's
+_TERM_WANDER = 0.01  # of a pick's error, per root hour
+
+
+def noise_rate(site: Site) -> float:
+    stated = site.settings.forecast.noise
+    return _OF_CAUTION * min(lowest_caution(site), Levels().caution) if stated is None else stated
+
+
+def let_time_pass(
+    ensemble: Ensemble, site: Site, hours: float, scale: float, rng: np.random.Generator
+) -> None:
+    """Let time pass: the change fades into the static field, and gains smooth noise.
+
+    Where no rays pass, the static spread stops at the prior's (times its learnt `scale`).
+    """
+    settings, rock, ratio = site.settings.forecast, ensemble.rock, ensemble.ratio
+    share = -np.expm1(-hours / settings.fade_hours)
+    size = noise_rate(site) * np.sqrt(-0.5 * settings.fade_hours * np.expm1(-2 * hours / settings.fade_hours))
+    moved = np.float32(share) * rock.mean[CHANGE]
+    rock.mean += np.stack([moved, -moved])
+    noise = random_fields.smooth_noise(rock.lattice, site.range, ensemble.members, rng)
+    kernels.fade(rock.deviations, share, noise, size, np.float32(scale**2) * ensemble.prior_variance)
+
+    ratio.deviations[0] += np.float32(_RATIO_NOISE * size) * random_fields.smooth_noise(
+        ratio.lattice, 2 * site.range, ensemble.members, rng
+    )
+    spread = np.sqrt(kernels.variances(ratio.deviations)[0])
+    ratio.deviations[0] *= np.minimum(1, _RATIO_HEADROOM * site.settings.prior.ratio_std / spread)[:, None]
+    delays = np.arange(DELAYS, len(ensemble.terms))
+    room = np.maximum(station_std(site) ** 2 - ensemble.term_covariance[delays, delays], 0)
+    wander = (_TERM_WANDER * site.layout.pick_sigma) ** 2 * hours
+    ensemble.term_covariance[delays, delays] += np.minimum(wander, room)
+
+
+def add_source_spheres(rock: Fields, site: Site, source: Floats, rng: np.random.Generator) -> None:
+    """The forecast of Dip's thesis: in each member, a sphere of random size and amount at the hypocentre."""
+    settings, lattice, members = site.settings.forecast, rock.lattice, rock.deviations.shape[-1]
+    radii = rng.uniform(*settings.sphere_radius, size=(members,))
+    logs = np.log1p(rng.uniform(-settings.sphere_change, settings.sphere_change, members))
+    nodes = lattice.near(source, radii.max() + lattice.spacing)
+    distances = np.linalg.norm(lattice.positions(nodes) - source, axis=1)
+    filled = np.clip(0.5 + (radii - distances[:, None]) / lattice.spacing, 0, 1)  # of a node's cell
+    bodies = (filled * (logs - logs.mean())).astype(np.float32)
+    rock.mean[CHANGE, nodes] += bodies.mean(axis=1)
+    rock.deviations[CHANGE, nodes] += random_fields.centred(bodies)

@@ -1,0 +1,56 @@
+"""What the analysis is given: a row for each distinct path of a batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stopewatch.arrays import Floats, Indices
+from stopewatch.enkf.prediction import Prediction
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """One event's rows of a prediction, as the analysis may use them."""
+
+    rows: slice
+    variance: Floats  # infinite for a pick that is left out
+    jacobian: Floats
+    firing_variance: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paths:
+    """The vectors and matrices have a row for each path; see `Prediction`."""
+
+    sources: list[Source]
+    table: Indices
+    seconds: sparse.csr_array
+    shear_seconds: sparse.csr_array
+    innovation: Floats
+    deviations: Floats
+    overall: Floats
+
+
+def pool(prediction: Prediction, sources: list[Source]) -> Paths:
+    used = [source.rows.start + np.flatnonzero(np.isfinite(source.variance)) for source in sources]
+    ends = np.cumsum([len(rows) for rows in used])
+    kept = [
+        Source(
+            rows=slice(end - len(rows), end),
+            variance=source.variance[rows - source.rows.start],
+            jacobian=source.jacobian[rows - source.rows.start],
+            firing_variance=source.firing_variance,
+        )
+        for source, rows, end in zip(sources, used, ends, strict=True)
+    ]
+    rows = np.concatenate(used)
+    return Paths(
+        sources=kept,
+        table=prediction.batch.table[rows],
+        seconds=prediction.seconds[rows],
+        shear_seconds=prediction.shear_seconds[rows],
+        innovation=prediction.innovation[rows],
+        deviations=prediction.deviations[rows],
+        overall=prediction.overall[rows],
+    )

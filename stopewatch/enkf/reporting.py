@@ -1,0 +1,72 @@
+"""What is told of each event when it leaves the filter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stopewatch import results
+from stopewatch.arrays import Floats
+from stopewatch.enkf.admission import Admitted
+from stopewatch.enkf.ensemble import Ensemble
+from stopewatch.enkf.prediction import Batch
+from stopewatch.enkf.screening import Screened
+from stopewatch.grid import Grid
+from stopewatch.location.doubts import POOR_FIT, Flag, near_boundary
+from stopewatch.location.observation import Hypocentre
+from stopewatch.mine.site import Site
+from stopewatch.results import PickResult, Result
+
+
+def report(
+    admitted: list[Admitted], batch: Batch, screened: list[Screened], ensemble: Ensemble, site: Site
+) -> dict[int, Result]:
+    """Results by place, with residuals in the reference model and in the analysed `ensemble`."""
+    logs = ensemble.logs()
+    initial = batch.observed - batch.times(np.zeros_like(logs), site.layout.anisotropy)
+    analysed = batch.observed - batch.times(logs, ensemble.anisotropy) - batch.delays(ensemble)
+    return {
+        each.place: _result(each, judged, initial[own], analysed[own], site.layout.grid)
+        for each, own, judged in zip(admitted, batch.spans, screened, strict=True)
+    }
+
+
+def located(each: Admitted, judged: Screened, grid: Grid) -> Hypocentre:
+    """The first location, moved to fit the model that the event was screened in."""
+    assert judged.shift is not None
+    shift = np.pad(judged.shift, (0, 4 - len(judged.shift)))
+    position, rivals = each.source.position + shift[1:], each.observation.rival_spread
+    flags: list[Flag] = [flag for flag in each.source.flags if flag in ("several_modes", "open_azimuth")]
+    if len(judged.shift) == 4 and near_boundary(position, judged.covariance * (not flags), grid):
+        flags.insert(0, "on_boundary")
+    if np.median(judged.roughness) > POOR_FIT:
+        flags.append("poor_fit")
+    covariance = judged.covariance if rivals is None else judged.covariance + rivals
+    return Hypocentre(position, each.source.microseconds + round(shift[0] * 1e6), covariance, flags)
+
+
+def _result(each: Admitted, judged: Screened, initial: Floats, analysed: Floats, grid: Grid) -> Result:
+    rays, used = each.rays, np.isfinite(judged.variance)
+    names = np.select(
+        [each.barred, ~used, each.stale], ["barred_sensor", "outlier", "predates_change"], "used"
+    )
+    picks = [PickResult(disposition) for disposition in each.observation.dispositions]
+    if judged.shift is None:
+        for place, name in zip(rays.pick[~used], names[~used].tolist(), strict=True):
+            picks[place] = PickResult(name)
+        reason = f"too few picks: {used.sum()} are left once outliers and barred sensors are set aside"
+        return replace(results.rejected(each.observation, reason, grid), picks=picks)
+
+    before, after = (results.refitted(left, rays.jacobian, judged.variance) for left in (initial, analysed))
+    rounded = zip(
+        rays.pick.tolist(), names.tolist(), before.round(7).tolist(), after.round(7).tolist(), strict=True
+    )
+    for place, name, first, last in rounded:
+        picks[place] = PickResult(name, first, last)
+    return Result(
+        id=each.observation.id,
+        status="assimilated",
+        location=results.to_location(located(each, judged, grid), grid),
+        picks=picks,
+        initial_rms=results.rms(before[used]),
+        rms=results.rms(after[used]),
+    )

@@ -1,0 +1,30 @@
+"""Events placed again in a later model. Their first locations stay as they were."""
+
+import json
+from dataclasses import asdict
+from sqlite3 import Row
+from typing import TYPE_CHECKING
+
+from stopewatch.events import format_time
+from stopewatch.record.events import newest_seq
+from stopewatch.record.folder import Database
+
+if TYPE_CHECKING:
+    from stopewatch.results import Location
+
+LATER_EVENTS = 1000  # by then the rock around an event has been learnt about as well as it will be
+
+
+def due(db: Database, limit: int) -> list[Row]:
+    """The next assimilated events that enough others have followed."""
+    return db.execute(
+        """SELECT seq, events.id, unzipped(body) body FROM revisions CROSS JOIN events USING (id, seq)
+        WHERE seq > (SELECT coalesce(max(seq), 0) FROM relocations) AND seq <= ? AND status = 'assimilated'
+        ORDER BY revisions.seq LIMIT ?""",
+        (newest_seq(db) - LATER_EVENTS, limit),
+    ).fetchall()
+
+
+def keep(db: Database, places: list[tuple[int, "Location | None"]], events: int) -> None:
+    rows = [(seq, events, place and json.dumps(asdict(place), default=format_time)) for seq, place in places]
+    db.executemany("INSERT OR REPLACE INTO relocations VALUES (?, ?, ?)", rows)

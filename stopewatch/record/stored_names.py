@@ -1,0 +1,64 @@
+"""The names under which fields are written into a data folder.
+
+A stored name never changes. To rename a field in the code, write `stored=new` here. To add, drop or redefine
+one is a new data format, with a migration and a frozen fixture.
+"""
+
+_STORED: dict[str, str] = {
+    "Amplitudes": "sensors bands values frequencies clipped",
+    "Background": "in_use waiting taken_at",
+    "Body": "centre log_shape shear",
+    "Clock": "now forecast_to support rival rival_support",
+    "Copy": "slowness anisotropy",
+    "Diagnosis": "kind scatter offset drift shift other",
+    "Ensemble": "rock ratio terms term_covariance prior_variance",
+    "Evidence": (
+        "seconds sensor phase travel paths jacobian residual sigma left_out_residual left_out_sigma"
+    ),
+    "Fault": "sensor onset_seconds diagnosis events named residuals scores undiagnosed",
+    "Fields": "lattice mean deviations",
+    "History": "picks ids seconds starts dropped_rows dropped_events dropped_until",
+    "Hypocentre": "position microseconds covariance flags",
+    "Inputs": "observations received",
+    "Lattice": "spacing shape",
+    "Lead": "strength body amount onset",
+    "Masters": "places surveyed events weights residuals rows",
+    "Model": "lattice logs log_stds change change_std detectable since_baseline anisotropy",
+    "Observation": "id dispositions reason hypocentre rays counted magnitude firing_sigma rival_spread",
+    "Odds": "share events",
+    "Pairs": "sensors places ends travel",
+    "PickErrors": "law sensor_logs sensor_information metres magnitude",
+    "Picks": "table travel paths residual sigma basis weights entered links gains",
+    "Rays": (
+        "pick sensor phase sigma stated observed jacobian fixed_travel fixed_slope paths pointers nodes "
+        "seconds"
+    ),
+    "Recipe": "layout logs tables metrics fixed",
+    "Reference": "masters errors sills",
+    "RockTest": (
+        "reference scan threshold slips background history tracks settled declared verdict pause "
+        "followed_at scan_is_stale"
+    ),
+    "Scales": "errors typical_logs firing misfit prior_log prior_information prior_events",
+    "Scan": "amounts cusums onsets seen dispersion odd_events events seconds",
+    "Scoring": "values information events",
+    "SensorTest": "cusums absorbed history faults outlier_rate pause",
+    "Slips": "cusums odds",
+    "Span": "seconds through through_std through_picks others others_std other_picks",
+    "Stack": "pairs recipe rate selected weight passed plain windows seen",
+    "State": "ensemble rock_test sensor_test scales clock prior_in_ensemble version events",
+    "Step": "seconds amount rise_seconds settled",
+    "Threshold": "maxima firsts seconds best medians scales events",
+    "Track": (
+        "number sign body steps fit_std shear_std peak_amount peak_seconds shaped_from observed "
+        "overshadowed events sensors timeline"
+    ),
+    "_Stored": "pick low step corners",
+}
+
+
+def stored_names(kind: type) -> dict[str, str] | None:
+    """Each stored name with its field's, or None for a class that only passes between processes."""
+    if (words := _STORED.get(kind.__name__)) is None:
+        return None
+    return {word.split("=")[0]: word.split("=")[-1] for word in words.split()}

@@ -1,0 +1,184 @@
+"""The filter's state of formats 1 and 2, brought to the present one.
+
+The steps that such a release logged after its checkpoint cannot be replayed, since the method has changed.
+They are not needed: the ensemble keeps the checkpoint's spread, and takes its mean from the model that was
+published last. Standing alerts become tracks of the size that they were told at. The test for change then
+makes its reference from the stored events; see `learn_from`.
+"""
+
+import json
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from stopewatch.changes.bodies import Body
+from stopewatch.changes.evidence import Evidence
+from stopewatch.changes.rock import RockTest
+from stopewatch.changes.sensor_faults import Diagnosis
+from stopewatch.changes.sensors import Fault, SensorTest
+from stopewatch.changes.tracks import Step, Track
+from stopewatch.enkf.carry_over import carry_over
+from stopewatch.enkf.clock import Clock
+from stopewatch.enkf.ensemble import DELAYS, LEVELS, Ensemble
+from stopewatch.enkf.filter import Filter, State
+from stopewatch.enkf.scales import Scales
+from stopewatch.grid import Lattice
+from stopewatch.location.observation import Observation
+from stopewatch.mine.site import Site
+from stopewatch.model import CHANGE, STATIC, Fields, Model
+from stopewatch.record import alerts, amendments, models
+from stopewatch.record.folder import Database, get_fact
+
+EVENTS = 2000  # the newest, from which the reference is made
+
+
+def upgraded(db: Database, old: dict[str, Any] | None, filed: Site) -> State:
+    """`old` is the checkpoint as it was stored, if there is one. The result is at the last version."""
+    site = amendments.site_at(db, filed, old["version"] if old else 0)
+    state = _converted(old, site) if old else State.start(site)
+    query = "SELECT version, entries FROM batches WHERE version > ? AND version <= ? ORDER BY version"
+    steps = db.execute(query, (state.version, get_fact(db, "last_old_step") or 0))
+    for version, entries in steps.fetchall():
+        if count := len(json.loads(entries)):
+            state.version, state.events = version, state.events + count
+        else:
+            before, site = site, amendments.site_at(db, filed, version)
+            carry_over(state, before, site)
+    if published := models.find(db):
+        _take_mean(state.ensemble, models.load(db, published))
+        if published.time is not None:
+            state.clock.now = state.clock.forecast_to = published.time
+    test = state.rock_test
+    test.tracks = [
+        _track(int(row["subject"]), alerts.describe(row), site)
+        for row in alerts.open_alerts(db)
+        if row["kind"] == "velocity_change" and row["active"]
+    ]
+    last = db.execute(
+        "SELECT max(CAST(subject AS INTEGER)) FROM alerts WHERE kind = 'velocity_change'"
+    ).fetchone()[0]
+    test.declared = max(last or 0, old["tracker"]["count"] if old else 0)
+    return state
+
+
+def learn_from(enkf: Filter, observations: Iterable[Observation]) -> None:
+    """Give the test for change events that the model already holds, oldest first."""
+    state = enkf.state
+    for each in observations:
+        if (
+            each.rays
+            and each.hypocentre
+            and (allowed := ~np.isin(each.rays.sensor, state.sensor_test.barred)).any()
+        ):
+            seconds = min(each.hypocentre.seconds, state.clock.now or np.inf)
+            state.rock_test.add(enkf.site, each, seconds, enkf.model, allowed)
+
+
+def _converted(old: dict[str, Any], site: Site) -> State:
+    watch, ensemble, sensors = old["watch"], old["ensemble"], len(site.layout.sensors)
+    numbers = DELAYS - LEVELS
+    covariance = np.insert(
+        np.insert(ensemble["term_covariance"], [LEVELS] * numbers, 0, 0), [LEVELS] * numbers, 0, 1
+    )
+    covariance[LEVELS:DELAYS, LEVELS:DELAYS] = site.settings.prior.anisotropy_std**2 * np.eye(numbers)
+    scales, (p_log, s_log, prior_log) = Scales.start(sensors), old["scales"]["logs"].tolist()
+    scales.errors.law.values[:4] = p_log, s_log, p_log, s_log
+    scales.typical_logs[:] = p_log / 2, s_log / 2
+    scales.prior_log, scales.prior_events = prior_log, old["scales"]["events"]
+    scales.prior_information = float(old["scales"]["information"][2, 2])
+    return State(
+        ensemble=Ensemble(
+            rock=_fields(ensemble["rock"]),
+            ratio=_fields(ensemble["ratio"]),
+            terms=np.insert(ensemble["terms"], [LEVELS] * numbers, 0),
+            term_covariance=covariance,
+            prior_variance=ensemble["prior_variance"],
+        ),
+        rock_test=RockTest.start(site),
+        sensor_test=SensorTest(
+            cusums=watch["cusums"],
+            absorbed=watch["excused"],
+            history=[_evidence(each) for each in watch["history"]],
+            faults=[_fault(each) for each in watch["faults"]],
+            outlier_rate=watch["outlier_rate"],
+        ),
+        scales=scales,
+        clock=Clock(
+            now=old["clock"]["now"],
+            forecast_to=old["clock"]["forecast_to"],
+            support=old["clock"]["support"],
+            rival=old["clock"]["rival"],
+            rival_support=old["clock"]["rival_support"],
+        ),
+        prior_in_ensemble=scales.prior,
+        version=old["version"],
+        events=old["events"],
+    )
+
+
+def _fields(old: dict[str, Any]) -> Fields:
+    return Fields(
+        Lattice(old["lattice"]["spacing"], tuple(old["lattice"]["shape"])), old["mean"], old["deviations"]
+    )
+
+
+def _evidence(old: dict[str, Any]) -> Evidence:
+    return Evidence(
+        seconds=old["time"],
+        sensor=old["sensor"],
+        phase=old["phase"],
+        travel=old["travel"],
+        paths=np.ascontiguousarray(old["paths"][:, ::2]),
+        jacobian=old["jacobian"],
+        residual=old["residual"],
+        sigma=old["sigma"],
+        left_out_residual=old["lone"],
+        left_out_sigma=old["lone_sigma"],
+    )
+
+
+def _fault(old: dict[str, Any]) -> Fault:
+    found = old["diagnosis"]
+    return Fault(
+        sensor=old["sensor"],
+        onset_seconds=old["onset"],
+        diagnosis=Diagnosis(
+            *(found[name] for name in ("kind", "scatter", "offset", "drift", "shift", "other"))
+        ),
+        events=old["events"],
+        named=old["named"],
+        residuals=old["residuals"],
+        scores=old["scores"],
+        undiagnosed=old["unjudged"],
+    )
+
+
+def _take_mean(ensemble: Ensemble, model: Model) -> None:
+    missing = model.logs - ensemble.logs()
+    ensemble.rock.mean[STATIC] += missing[0] - (model.change - ensemble.rock.mean[CHANGE])
+    ensemble.rock.mean[CHANGE] = model.change
+    refining = ensemble.ratio.lattice.interpolator(model.lattice)
+    ensemble.ratio.mean[0] += lsqr(refining.astype(float), (missing[1] - missing[0]).astype(float))[0]
+
+
+def _track(number: int, alert: dict[str, Any], site: Site) -> Track:
+    def amount(change: float) -> float:
+        return change / (1 + change)
+
+    centre = site.layout.grid.to_local([alert[axis] for axis in "xyz"])
+    return Track(
+        number=number,
+        sign=1 if alert["change"] > 0 else -1,
+        body=Body.sphere(centre, max(alert["radius"], site.layout.lattice.spacing / 2)),
+        steps=[
+            Step(datetime.fromisoformat(alert["onset"]).timestamp(), amount(alert["change"]), settled=True)
+        ],
+        fit_std=alert["change_std"],
+        peak_amount=amount(alert["peak"]),
+        peak_seconds=datetime.fromisoformat(alert["peak_time"]).timestamp(),
+        events=alert["events"],
+        sensors=[site.layout.sensor_ids.index(name) for name in alert["sensors"]],
+    )
