@@ -139,7 +139,7 @@ def test_the_list_is_paged_and_filtered(service):
     assert ids(start=times[30], end=times[20]) == [item["id"] for item in items[21:31]]
     west = [item["id"] for item in items if item["location"] and item["location"]["x"] <= 2200]
     assert 0 < len(west) < len(items) - 10 and ids(box="0,0,-2000,2200,9000,0") == west
-    assert len(service.http.get("/v1/events.csv").text.splitlines()) == len(items) + 1
+    assert service.http.get("/v1/events.csv").text.count("\r\n") == len(items) + 1
     for query in ({"box": "1,2,3"}, {"cursor": "x"}, {"limit": 1001}, {"start": "yesterday"}):
         assert refusal(service.http.get("/v1/events", params=query), 422).startswith(next(iter(query)))
 

@@ -329,18 +329,16 @@ def test_a_page_that_was_blocked_by_its_own_drawing_does_not_blame_the_connectio
     page.goto("/")
     expect(page.locator("#state h1")).to_have_text("Alarm")
     page.route("**/static/block", lambda route: time.sleep(7) or route.fulfill(body=""))
-    titles = page.evaluate(
-        """() => new Promise((done) => {
-            const titles = new Set();
-            new MutationObserver(() => titles.add(document.querySelector("#state h1").textContent))
-                .observe(document.head, { subtree: true, childList: true });
-            const wait = new XMLHttpRequest(); // it blocks the page as a slow drawing does, and costs nothing
-            wait.open("GET", "static/block", false);
+    title, blocked_ms = page.evaluate(
+        """() => {
+            const [began, wait] = [Date.now(), new XMLHttpRequest()];
+            wait.open("GET", "static/block", false); // it blocks the page as a slow drawing does, at no cost
             wait.send();
-            setTimeout(() => done([...titles]), 2500);
-        })"""
+            dispatchEvent(new Event("resize")); // which draws the banner before any answer can be heard
+            return [document.querySelector("#state h1").textContent, Date.now() - began];
+        }"""
     )
-    assert titles == ["Alarm"]
+    assert title == "Alarm" and blocked_ms > 6500
 
 
 @pytest.fixture
