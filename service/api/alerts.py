@@ -43,9 +43,6 @@ class SensorFinding(BaseModel):
     z: float | None = None
     change: float | None = None
     change_std: float | None = None
-    vs_change: float | None = Field(default=None, description="Null unless S picks tell it from that of Vp.")
-    vs_over_vp: float | None = Field(default=None, description="The ratio of the two changes.")
-    observed: bool | None = Field(default=None, description="False once rays would not show it going back.")
     baseline: float | None = None
     stress_kpa: float | None = None
     offset: float | None = None

@@ -110,6 +110,7 @@ def _add_body_schemas(document: dict[str, Any]) -> None:
     """Bodies are read by `bodies` and errors written by `problems`, so FastAPI does not know their models."""
     models: tuple[Any, ...] = (
         Event,
+        alerts.Acceptance,
         alerts.Acknowledgement,
         alerts.Shelving,
         problems.Problem,
