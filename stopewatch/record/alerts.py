@@ -174,7 +174,7 @@ def _continue(db: Database, row: Row, finding: Finding, now: float) -> None:
         "announced": finding.size,
         "active": True,
     }
-    announced, shelved = row["announced"], row["state"] == "shelved"
+    shelved = row["state"] == "shelved"
     if (row["level"], finding.level) == ("caution", "alarm"):
         _move(
             db, row["id"], "escalated", now, **news, state="unacknowledged", cleared=None, shelved_until=None
@@ -191,12 +191,20 @@ def _continue(db: Database, row: Row, finding: Finding, now: float) -> None:
         )
     elif row["level"] != finding.level:
         _move(db, row["id"], "eased", now, **news)
-    elif announced and finding.size and abs(finding.size - announced) > _NEWSWORTHY * abs(announced):
+    elif _is_news(row, finding):
         _move(db, row["id"], "updated", now, **news)
     elif row["details"] != news["details"]:
         db.execute(
             "UPDATE alerts SET details = ?, updated = ? WHERE id = ?", (news["details"], now, row["id"])
         )
+
+
+def _is_news(row: Row, finding: Finding) -> bool:
+    """Its size has moved, or the rock has gone out of the rays' sight or come back into it."""
+    if json.loads(row["details"]).get("observed", True) != finding.details.get("observed", True):
+        return True
+    announced = row["announced"]
+    return bool(announced and finding.size and abs(finding.size - announced) > _NEWSWORTHY * abs(announced))
 
 
 def acknowledge(db: Database, row: Row, who: str, why: str | None, now: float) -> None:

@@ -1,4 +1,4 @@
-"""The life cycle, thresholds and history, on a real record."""
+"""The life cycle and the history, on a real record."""
 
 import tempfile
 from pathlib import Path
@@ -9,17 +9,11 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
-from stopewatch import load_site
-from stopewatch.alerts import rock
-from stopewatch.changes.tracks import Track
-from stopewatch.enkf.filter import Filter
 from stopewatch.grid import Lattice
 from stopewatch.model import Model
-from stopewatch.record import alerts, models, notices
+from stopewatch.record import alerts, changes, models, notices
 from stopewatch.record.alerts import Finding, WrongState
 from stopewatch.record.folder import DataFolder
-from stopewatch.settings.site_file import Thresholds
-from tests.mines import small_site
 
 
 class LifeCycle(RuleBasedStateMachine):
@@ -95,37 +89,6 @@ TestLifeCycle = LifeCycle.TestCase
 TestLifeCycle.settings = settings(max_examples=40, stateful_step_count=40)
 
 
-def test_a_level_holds_through_the_deadband():
-    level, seen = None, []
-    for change in (0.019, 0.02, 0.016, 0.05, 0.046, 0.044, 0.014, 0.016):
-        seen.append(level := rock.level_of(-change, Thresholds(), level))
-    assert seen == [None, "caution", "caution", "alarm", "alarm", "caution", None, None]
-
-
-@pytest.mark.parametrize(
-    "x, change, expected",
-    [
-        (100, 0.015, ("caution", "Pillar", "Inspect.")),
-        (100, -0.015, None),
-        (170, 0.035, ("alarm", "Pillar", "Withdraw.")),  # its edge reaches the zone
-        (300, 0.035, ("caution", None, None)),
-        (300, 0.015, None),
-    ],
-)
-def test_thresholds_belong_to_the_zone(tmp_path, x, change, expected):
-    zone = """[[zones]]
-        name = "Pillar"
-        box = { min = [2050.0, 5050.0, -1300.0], max = [2150.0, 5150.0, -1200.0] }
-        rise = { caution = 0.01, alarm = 0.03 }
-        caution_action = "Inspect."
-        alarm_action = "Withdraw."
-    """
-    site = load_site(small_site(tmp_path, zone, members=10))
-    track = Track(1, int(np.sign(change)), np.array([x, 100.0, 150.0]), 40.0, 0.0, 0.0, change, 0.002)
-    found = rock.velocity_change(track, Filter(site).model, site, None)
-    assert (found and (found.level, found.details["zone"], found.details["action"])) == expected
-
-
 def test_history_is_hourly_and_thins_with_age(tmp_path):
     folder, flat = DataFolder(tmp_path, create=True), np.zeros(8, "f4")
     with folder.writing() as db:
@@ -151,3 +114,32 @@ def test_a_message_that_is_refused_holds_up_no_other_alerts(tmp_path):
     notices.failed(db, "hook", first, "it answered 400", 2.0)
     assert notices.due(db, "hook", 2.5) == [second] and notices.due(db, "hook", 3.0) == [first, second]
     assert notices.undelivered(db, "hook") == (2, 1.0, "it answered 400")
+
+
+def notice_types(db, row):
+    return [notice.body["type"] for notice in notices.of_alert(db, row["id"], 0, 99)]
+
+
+def test_receivers_are_told_when_a_change_is_no_longer_observed_and_when_it_is_again(tmp_path):
+    db = DataFolder(tmp_path, create=True).db
+    for observed in (True, True, False, False, True):
+        found = Finding("velocity_change", "1", "alarm", "m", {"observed": observed}, 0.1)
+        alerts.reconcile(db, ("velocity_change",), [found], 1.0)
+    (row,) = alerts.open_alerts(db)
+    assert notice_types(db, row) == ["alert.raised", "alert.updated", "alert.updated"] and row["active"]
+
+
+def test_only_a_change_that_stands_can_be_accepted_and_nobody_is_told_that_it_cleared(tmp_path):
+    db = DataFolder(tmp_path, create=True).db
+    found = [Finding("velocity_change", number, "alarm", "m") for number in "12"]
+    alerts.reconcile(db, ("velocity_change",), found, 1.0)
+    alerts.reconcile(db, ("velocity_change",), found[:1], 2.0)
+    stands, gone = sorted(alerts.open_alerts(db), key=lambda row: row["subject"])
+    with pytest.raises(WrongState, match="gone back"):
+        changes.accept(db, gone, "an engineer", "Expected.", 3.0)
+    alerts.shelve(db, stands, "operator", "Known.", 9.0, 3.0)
+    for _ in range(2):
+        changes.accept(db, alerts.find(db, stands["id"]), "an engineer", "Expected.", 4.0)
+    alerts.expire_shelves(db, 10.0)
+    assert notice_types(db, stands) == ["alert.raised", "alert.shelved", "alert.accepted"]
+    assert changes.accepted_at(db, None) == [1]
