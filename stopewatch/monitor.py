@@ -150,6 +150,8 @@ class Monitor:
             observations.append(replace(observation, counted=bool(twin)))
             twins.append(twin)
         results = self._step(observations)
+        if refused := {result.id for result in results if result.status == "rejected"}:
+            self._counted = [entry for entry in self._counted if entry[1] not in refused]
         return [replace(result, twin=twin) for result, twin in zip(results, twins, strict=True)]
 
     def _twin_of(self, event: Event) -> str | None:

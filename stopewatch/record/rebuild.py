@@ -99,6 +99,7 @@ def _keep_results(old: Database, db: Database, row: Row) -> None:
     db.execute("UPDATE revisions SET picks = ? WHERE seq = ?", (row["picks"], seq))
     for (picks,) in old.execute("SELECT picks FROM pick_results WHERE seq = ?", (row["seq"],)).fetchall():
         db.execute("INSERT INTO pick_results VALUES (?, ?)", (seq, picks))
+    _copy_rows(old, db, "twins", "id = ?", row["id"])
 
 
 def _copy_rows(old: Database, db: Database, table: str, condition: str, *values: object) -> None:

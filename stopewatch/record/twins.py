@@ -3,7 +3,7 @@
 from stopewatch.events import Event
 from stopewatch.location.twins import SEARCH_SECONDS, are_twins
 from stopewatch.mine.site import Layout
-from stopewatch.record.events import Waiting, arrival_time
+from stopewatch.record.events import Waiting, arrival_time, is_counted
 from stopewatch.record.folder import Database
 
 _MOST_COMPARED = 20  # the nearest in time; more than that within two seconds cannot have been picked apart
@@ -25,5 +25,15 @@ def find(db: Database, item: Waiting, entering: list[str], layout: Layout) -> st
     )
 
 
-def note(db: Database, event_id: str, first: str) -> None:
-    db.execute("INSERT OR REPLACE INTO twins VALUES (?, ?)", (event_id, first))
+def is_in_model(db: Database, event_id: str) -> bool:
+    """A twin was only located, so each of its revisions is compared afresh."""
+    twin = db.execute("SELECT 1 FROM twins WHERE id = ?", (event_id,)).fetchone()
+    return not twin and is_counted(db, event_id)
+
+
+def note(db: Database, event_id: str, first: str | None) -> None:
+    """Before the event is settled. With no `first`, an event that was a twin is now one of its own."""
+    if first:
+        db.execute("INSERT OR REPLACE INTO twins VALUES (?, ?)", (event_id, first))
+    elif db.execute("DELETE FROM twins WHERE id = ?", (event_id,)).rowcount:
+        db.execute("UPDATE events SET counted = 0 WHERE id = ?", (event_id,))

@@ -4,7 +4,7 @@ from contextlib import closing, suppress
 import pytest
 
 from stopewatch import StopewatchError
-from stopewatch.record import events, rebuild, retention, tokens
+from stopewatch.record import events, rebuild, retention, tokens, twins
 from stopewatch.record.folder import DataFolder
 from stopewatch.settings.upkeep import RetentionSettings
 from tests.record.records import SENSORS, START, send, settle
@@ -29,6 +29,7 @@ def copied(source, since=None):
 
 
 def test_events_before_since_and_those_with_no_picks_left_keep_their_results(source):
+    twins.note(source.db, "e5", "e0")
     retention.tidy(source, RetentionSettings(picks_days=1.0), START + 86400 + 9150)
     waiting, target = copied(source, START + 600)
     assert waiting == ["e6", "e7", "e8"]

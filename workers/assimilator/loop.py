@@ -277,8 +277,7 @@ class Assimilator:
                 db, version, [(ticket.event.seq, ticket.generation) for ticket in tickets], inputs
             )
             for ticket, result in zip(tickets, results, strict=True):
-                if result.twin:
-                    twins.note(db, result.id, result.twin)
+                twins.note(db, result.id, result.twin)
                 events.settle(db, ticket.event, result, version)
                 if densities.is_doubtful(result, site.range):
                     densities.ask(db, ticket.event.seq, site.settings.location.likelihood, by_hand=False)
@@ -297,7 +296,7 @@ class Assimilator:
         """Their observations, marked if the model already holds them; and the first id of each twin."""
         db, observations, firsts, entering = self._folder.db, [], {}, list[str]()
         for ticket in tickets:
-            observation, counted = _located(ticket), events.is_counted(db, ticket.event.id)
+            observation, counted = _located(ticket), twins.is_in_model(db, ticket.event.id)
             if not counted and (first := twins.find(db, ticket.event, entering, self._filter.site.layout)):
                 firsts[ticket.event.id], counted = first, True
             elif observation.rays and not counted:
