@@ -6,9 +6,13 @@ for pool in ("OPENBLAS", "OMP"):
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from stopewatch import load_site  # noqa: E402
-from stopewatch.simulation.picks import Simulator  # noqa: E402
-from tests.mines import small_site  # noqa: E402
+from stopewatch import Monitor, load_site  # noqa: E402
+from stopewatch.simulation.picks import DIRTY, Simulator  # noqa: E402
+from stopewatch.simulation.rock import Change  # noqa: E402
+from stopewatch.simulation.stopes import take  # noqa: E402
+from stopewatch.traveltime.tables import Tables  # noqa: E402
+from tests.branches import Mine  # noqa: E402
+from tests.mines import OLD_DATES, small_site  # noqa: E402
 from trials.harness import Service  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -20,10 +24,42 @@ def site(tmp_path_factory):
     return load_site(small_site(tmp_path_factory.mktemp("site")))
 
 
+@pytest.fixture(scope="session")
+def tables(site):
+    return Tables.build(site.layout, site.velocity)
+
+
+@pytest.fixture(scope="session")
+def learnt(site):
+    """A mine of unchanged rock, after 300 dirty events. Tests use its branches, and leave it as it is."""
+    mine = Mine(Monitor(site), Simulator(site, seed=4, dirt=DIRTY))
+    mine.monitor.assimilate(take(mine.simulator, 300))
+    return mine
+
+
+@pytest.fixture
+def mine(learnt):
+    return learnt.branch()
+
+
+@pytest.fixture(scope="session")
+def risen(learnt):
+    """The same mine, 80 events after its busiest place became 12 % faster."""
+    mine = learnt.branch()
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.12))
+    mine.run(80)
+    return mine
+
+
+@pytest.fixture
+def changed(risen):
+    return risen.branch()
+
+
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     """A whole service on the small site, shared by a module. Its `simulator` makes events for it."""
     folder = tmp_path_factory.mktemp("service")
-    with Service(small_site(folder), folder / "data", "--workers", 1) as running:
+    with Service(small_site(folder, OLD_DATES), folder / "data", "--workers", 1) as running:
         running.simulator = Simulator(load_site(running.site), seed=1)
         yield running.wait()

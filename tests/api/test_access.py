@@ -10,7 +10,7 @@ from itertools import islice
 import httpx
 import pytest
 
-from tests.api.test_api import JSON, refusal
+from tests.api.replies import JSON, refusal
 from tests.mines import small_site
 from tests.tools import tool
 from trials.harness import Service, free_port, run, wait_for

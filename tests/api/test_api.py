@@ -17,14 +17,8 @@ from stopewatch.model import FIELDS
 from stopewatch.record.backup import backup, restore
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.stopes import take
+from tests.api.replies import JSON, refusal
 from trials.harness import Service
-
-JSON = {"Content-Type": "application/json"}
-
-
-def refusal(reply, status):
-    assert (reply.status_code, reply.headers["content-type"]) == (status, "application/problem+json")
-    return reply.json()["detail"]
 
 
 def received(service):

@@ -7,6 +7,7 @@ from pathlib import Path
 import stopewatch
 from stopewatch.simulation.picks import Simulator
 from tests.mines import small_site
+from trials.commands import run_here
 from trials.harness import run
 
 ROOT = Path(__file__).parents[2]
@@ -21,11 +22,19 @@ def test_the_demo_finds_its_planted_change():
 
 def test_simulate_tells_what_an_array_could_see(site, tmp_path):
     change = [*Simulator(site).busiest_place(), 80, -0.1]
-    report = run("simulate", small_site(tmp_path), "--events", 240, "--change", *change).stdout
+    report = run_here("simulate", small_site(tmp_path), "--events", 240, "--change", *change).stdout
     assert re.search(r"Alert at event \d+, \d+ after the change: P-wave velocity has fallen", report), report
-    assert run("simulate", small_site(tmp_path), "--events", 7, "--out", tmp_path / "e.jsonl").returncode == 0
+    assert (
+        run_here("simulate", small_site(tmp_path), "--events", 7, "--out", tmp_path / "e.jsonl").returncode
+        == 0
+    )
     lines = (tmp_path / "e.jsonl").read_text().splitlines()
     assert len({stopewatch.Event(**json.loads(line)).id for line in lines}) == 7
+
+
+def test_simulate_can_make_a_working_mine_of_foliated_rock(tmp_path):
+    done = run_here("simulate", small_site(tmp_path), "--events", 120, "--working", "--anisotropy", 0.1)
+    assert done.returncode == 0 and "No alert" in done.stdout, done.stdout
 
 
 def test_a_users_mistake_is_one_line(tmp_path):
@@ -37,7 +46,9 @@ def test_a_users_mistake_is_one_line(tmp_path):
 def test_every_public_name_is_there_and_documented():
     manual = (ROOT / "docs" / "library.md").read_text()
     for name in stopewatch.__all__:
-        assert getattr(stopewatch, name).__doc__ and f"`{name}" in manual
+        words = getattr(stopewatch, name).__doc__
+        assert words and not words.startswith(f"{name}("), name  # a dataclass with none shows its signature
+        assert re.search(rf"`{name}[`(]", manual), name
 
 
 def test_ttcrpy_imports_with_no_system_opencl():

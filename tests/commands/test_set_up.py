@@ -15,6 +15,7 @@ from matplotlib.image import imread
 from stopewatch import Event, StopewatchError, load_site
 from stopewatch.events import format_time
 from stopewatch.location.observation import observe
+from stopewatch.simulation.picks import Simulator
 from stopewatch.tomography.calibration import calibrate
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
@@ -88,6 +89,18 @@ def test_what_calibrate_prints_puts_a_blast_back_in_its_place(tmp_path, site):
         return np.linalg.norm(found.hypocentre.position - truth)
 
     assert error(fitted.layout) < 0.3 < 1.5 < error(replace(fitted.layout, delays={}))
+
+
+def test_calibrate_prints_the_anisotropy_that_the_blasts_went_through(tmp_path):
+    path = small_site(tmp_path)
+    simulator = Simulator(load_site(path), prior_scale=0.0, foliation=0.1)
+    places = np.random.default_rng(0).uniform([2040, 5040, -1360], [2360, 5280, -1080], (12, 3)).tolist()
+    (tmp_path / "b.jsonl").write_text("\n".join(json.dumps(simulator.shot(at).event) for at in places))
+    printed = run("calibrate", path, tmp_path / "b.jsonl").stdout.split("[anisotropy]")[1].split("\n\n")[0]
+    path.write_text(f"{path.read_text()}\n[anisotropy]{printed}")
+    stated = load_site(path).settings.anisotropy
+    assert stated.epsilon == pytest.approx((1.1**2 - 1) / 2, rel=0.05) and stated.gamma == 0
+    assert stated.axis == pytest.approx(simulator.slow_axis / np.linalg.norm(simulator.slow_axis), abs=0.02)
 
 
 def test_init_fits_a_grid_around_the_sensors_and_never_overwrites(tmp_path):

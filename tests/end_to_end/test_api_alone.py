@@ -17,6 +17,7 @@ from trials.harness import Service, wait_for
 
 SETTINGS = """
 [alerts]
+model_lag_minutes = 1e9
 assimilator_seconds = 1.0
 backlog_seconds = 1.0
 no_events_minutes = 0.02

@@ -26,6 +26,7 @@ SECRET = "whsec_" + base64.b64encode(os.urandom(32)).decode()
 RULES = Path(__file__).parents[2] / "deploy" / "prometheus-rules.yml"
 SETTINGS = """
 [alerts]
+model_lag_minutes = 1e9
 magnitude = 1.5
 assimilator_seconds = 2.0
 backlog_seconds = 20.0

@@ -11,7 +11,7 @@ from stopewatch.record import events as record
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
-from tests.mines import small_site
+from tests.mines import OLD_DATES, small_site
 from trials.harness import Service, run, wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 def poisoned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("poison")
     env = {"PYTHONPATH": f"{ROOT / 'tests' / 'poison'}:{ROOT}", "SICKNESS": str(folder)}
-    site = small_site(folder, "[alerts]\nassimilator_seconds = 1.0\n")
+    site = small_site(folder, f"{OLD_DATES}assimilator_seconds = 1.0\n")
     with Service(site, folder / "data", "--workers", 1, env=env) as service:
         service.simulator = Simulator(load_site(service.site))
         yield service.wait()

@@ -7,15 +7,17 @@ from scipy import linalg, sparse
 
 from stopewatch import Event, Monitor, StopewatchError, load_site
 from stopewatch.enkf import ensemble as members
-from stopewatch.enkf.analysis import analyse, whitener
+from stopewatch.enkf.analysis import analyse
 from stopewatch.enkf.clock import Clock
 from stopewatch.enkf.filter import Filter, State
+from stopewatch.enkf.forecast import let_time_pass
+from stopewatch.enkf.pooling import Source, pool
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.taper import RayView, gaspari_cohn
 from stopewatch.geostatistics import random_fields
 from stopewatch.grid import Lattice
 from stopewatch.location.observation import observe
-from stopewatch.model import FIELDS, Fields
+from stopewatch.model import CHANGE, FIELDS, STATIC, Fields
 from stopewatch.record.packing import pack, unpack
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
@@ -80,13 +82,12 @@ def posterior_errors(folder, count, perturbed, localisation=None):
     """How far an analysis lands from the exact Kalman posterior: in mean, and in covariance."""
     path = small_site(folder, members=count, shape=(7, 6, 5), spacing=60.0, sensors=12)
     text = path.read_text().replace("spacing = 30.0", "spacing = 60.0")
-    path.write_text(
-        text.replace("range = 120.0", "range = 250.0\nmean_std = 0.0\nratio_std = 1e-9\nstation_std = 0.0")
-    )
+    only_the_field = "mean_std = 0.0\nratio_std = 1e-9\nstation_std = 0.0\nanisotropy_std = 0.0"
+    path.write_text(text.replace("range = 120.0", f"range = 250.0\n{only_the_field}"))
     site = load_site(path)
     lattice, rng = site.layout.lattice, np.random.default_rng(1)
     batch, state = Batch([each.rays for each in observations(site, 3)], lattice), members.prior(site, rng)
-    prediction = Prediction(state, batch, localisation, None)
+    prediction = Prediction(state, batch)
 
     # The exact answer treats the hypocentres as unknowns with no prior, and does not project them out.
     places = lattice.positions(np.arange(lattice.size))
@@ -100,8 +101,11 @@ def posterior_errors(folder, count, perturbed, localisation=None):
     mean = (covariance @ design.T @ prediction.innovation / 1e-3)[: lattice.size]
     covariance = covariance[: lattice.size, : lattice.size]
 
-    whiteners = [whitener(rays.jacobian, rays.sigma**2) for rays in batch.rays]
-    analyse(state, prediction, whiteners, rng if perturbed else None)
+    events = [
+        Source(rows=rows, variance=rays.sigma**2, jacobian=rays.jacobian)
+        for rows, rays in zip(batch.spans, batch.rays, strict=True)
+    ]
+    analyse(state, pool(prediction, events), localisation, rng if perturbed else None)
     seen = prediction.seconds.toarray()
     return (
         np.linalg.norm(state.rock.mean[0] - mean) / np.linalg.norm(mean),
@@ -160,16 +164,16 @@ def test_a_shift_to_utm_or_a_flip_of_z_changes_nothing(tmp_path, shift, flip):
 
 def test_change_fades_into_structure_and_the_spread_stays_bounded(site):
     state, rng = members.prior(site, np.random.default_rng(0)), np.random.default_rng(1)
-    state.rock.mean[members.CHANGE] = 0.1
+    state.rock.mean[CHANGE] = 0.1
     for _ in range(48):
-        members.forecast(state, site, 1.0, 1.0, rng)
-    assert state.rock.mean[members.CHANGE] == pytest.approx(0.1 / np.e, rel=1e-3)
+        let_time_pass(state, site, 1.0, 1.0, rng)
+    assert state.rock.mean[CHANGE] == pytest.approx(0.1 / np.e, rel=1e-3)
     assert state.rock.mean.sum(axis=0) == pytest.approx(0.1, rel=1e-3)
-    state.rock.deviations[members.STATIC, 0] *= 5  # as sampling noise does, in time
+    state.rock.deviations[STATIC, 0] *= 5  # as sampling noise does, in time
     for _ in range(200):
-        members.forecast(state, site, 24.0, 1.0, rng)
+        let_time_pass(state, site, 24.0, 1.0, rng)
     static, change = state.rock.deviations.std(axis=2, ddof=1).mean(axis=1)
-    assert state.rock.deviations[members.STATIC].std(axis=1).max() < 0.04
+    assert state.rock.deviations[STATIC].std(axis=1).max() < 0.04
     assert 0.015 < static < 0.026 and change == pytest.approx(0.002 * np.sqrt(24), rel=0.1)
 
 

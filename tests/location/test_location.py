@@ -1,42 +1,17 @@
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from stopewatch import Event, Monitor, load_site
+from stopewatch import Event, Monitor
 from stopewatch.location.observation import observe
 from stopewatch.record.packing import pack, unpack
 from stopewatch.simulation.picks import Simulator
 from stopewatch.traveltime import rays
 from stopewatch.traveltime.tables import Tables
-from tests.mines import small_site
+from tests.location.straight_rays import ORIGIN, SOURCE, site_with_sensors, straight
 from workers.warmup import warm_up
-
-ORIGIN, SPEEDS = datetime(2026, 3, 2, tzinfo=UTC), {"P": 5800, "S": 3350}
-SOURCE = np.array([153.0, 171.0, 222.0])
-
-
-@pytest.fixture(scope="module")
-def tables(site):
-    return Tables.build(site.layout, site.velocity)
-
-
-def straight(site, source=SOURCE, phases="PS", errors=0.0, **extra):
-    """An event in the site's constant model, and its picks' sensors, speeds and times."""
-    layout = site.layout
-    rows = [
-        (name, at, phase)
-        for name, at in zip(layout.sensor_ids, layout.sensors, strict=True)
-        for phase in phases
-    ]
-    places, speeds = np.array([at for _, at, _ in rows]), np.array([SPEEDS[phase] for *_, phase in rows])
-    times = np.linalg.norm(places - source, axis=1) / speeds + errors
-    picks = [
-        {"sensor": name, "phase": phase, "time": ORIGIN + timedelta(seconds=time)}
-        for (name, _, phase), time in zip(rows, times, strict=True)
-    ]
-    return Event(id="e", picks=picks, **extra), places, speeds, times
 
 
 @pytest.mark.parametrize("phases", ["PS", "P"])
@@ -44,7 +19,7 @@ def straight(site, source=SOURCE, phases="PS", errors=0.0, **extra):
 def test_exact_picks_give_the_exact_source(site, tables, phases, source):
     found = observe(straight(site, np.array(source), phases)[0], tables).hypocentre
     assert found.position == pytest.approx(source, abs=0.1)
-    assert found.time == pytest.approx(ORIGIN.timestamp() * 1e6, abs=20)
+    assert found.microseconds == pytest.approx(ORIGIN.timestamp() * 1e6, abs=20)
 
 
 def test_noisy_picks_give_what_scipy_finds(site, tables):
@@ -122,12 +97,7 @@ def test_the_ellipsoids_hold_the_truth_as_often_as_they_claim(site):
 
 
 def test_under_a_flat_array_the_source_is_not_taken_for_its_mirror_image(tmp_path):
-    path = small_site(tmp_path)
-    header, *rows = (tmp_path / "sensors.csv").read_text().splitlines()
-    (tmp_path / "sensors.csv").write_text(
-        "\n".join([header, *(row.rsplit(",", 1)[0] + ",-1060" for row in rows)])
-    )
-    site, rng = load_site(path), np.random.default_rng(0)
+    site, rng = site_with_sensors(tmp_path, lambda x, y, _: (x, y, -1060)), np.random.default_rng(0)
     tables = Tables.build(site.layout, site.velocity)
     for source in rng.uniform([0, 0, 220], [400, 320, 280], (40, 3)):
         found = observe(straight(site, source, errors=rng.normal(0, 3e-4, 40))[0], tables)

@@ -3,18 +3,12 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from stopewatch import Event, load_site
+from stopewatch import Event
 from stopewatch.location.octree import Options, ellipsoid, locate_fully
 from stopewatch.traveltime.tables import Tables
-from tests.location.test_location import SOURCE, straight
-from tests.mines import small_site
+from tests.location.straight_rays import SOURCE, site_with_sensors, straight
 
 EXACT = {name: Options(name, model_error=0.0) for name in ("l2", "edt")}
-
-
-@pytest.fixture(scope="module")
-def tables(site):
-    return Tables.build(site.layout, site.velocity)
 
 
 def brute_force(points, places, speeds, times, model_error):
@@ -54,7 +48,6 @@ def test_on_clean_picks_the_ellipsoids_hold_the_truth_as_often_as_they_claim(sit
         inside.append(
             [np.sum((axes @ (source - found.expectation) / lengths) ** 2) <= 1 for lengths, axes in shapes]
         )
-    print(likelihood, np.mean(inside, axis=0))
     assert np.all(np.abs(np.mean(inside, axis=0) - [0.68, 0.9]) < [0.08, 0.05])  # 2.7 standard errors
 
 
@@ -88,12 +81,7 @@ def test_doubtful_solutions_are_flagged(site, tables):
 
 
 def test_a_flat_array_gives_two_modes_and_directions_choose_between_them(tmp_path):
-    path = small_site(tmp_path)
-    rows = (tmp_path / "sensors.csv").read_text().splitlines()
-    (tmp_path / "sensors.csv").write_text(
-        "\n".join([rows[0], *(row.rsplit(",", 1)[0] + ",-1220" for row in rows[1:])])
-    )
-    site, source = load_site(path), np.array([153.0, 171.0, 90.0])
+    site, source = site_with_sensors(tmp_path, lambda x, y, _: (x, y, -1220)), np.array([153.0, 171.0, 90.0])
     tables, (event, places, _, _) = Tables.build(site.layout, site.velocity), straight(site, source, "P")
     mirrored = locate_fully(event, tables, Options())
     assert "several_modes" in mirrored.flags and 0.35 < np.mean(mirrored.scatter[:, 2] > 180) < 0.65

@@ -1,3 +1,4 @@
+import copy
 import time
 from datetime import timedelta
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 from stopewatch import Event, load_site
+from stopewatch.anisotropy import metric
 from stopewatch.enkf.carry_over import carry_over
 from stopewatch.enkf.filter import Filter
 from stopewatch.events import format_time
@@ -18,6 +20,7 @@ from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 from stopewatch.traveltime.tables import Tables
 from tests.mines import small_site
+from trials.commands import run_here
 from trials.harness import Service, run, wait_for
 
 BOX = {"min": [2165.0, 5125.0, -1255.0], "max": [2245.0, 5185.0, -1175.0]}
@@ -47,44 +50,50 @@ class Mine:
         site, state = with_amendments(self.filed, solid), self.enkf.state
         carry_over(state, self.enkf.site, site)
         self.enkf = Filter(site, state)
-        self.tables = Tables.build(site.layout, site.velocity, self.enkf.model.logs)
+        self.tables = Tables.build(site.layout, site.velocity).renewed(
+            site.velocity, self.enkf.model.logs, metric(self.enkf.model.anisotropy)
+        )
 
     def run(self, count):
         for _ in range(count // 10):
             found = [observe(Event(**event), self.tables) for event in take(self.simulator, 10)]
             self.enkf.step(found, [np.inf] * 10)
-        return self.enkf.state.tracker
+        return self.enkf.state.rock_test
 
 
-def test_a_declared_stope_raises_nothing_and_a_real_change_is_still_found(site):
-    mine = Mine(site, 1)
-    mine.run(150)
+@pytest.fixture(scope="module")
+def unmined(mine):
+    return mine
+
+
+@pytest.fixture
+def mine(unmined):
+    return copy.deepcopy(unmined, {id(each): each for each in (unmined.filed, unmined.tables)})
+
+
+def test_a_declared_stope_raises_nothing_and_a_real_change_is_still_found(mine):
     mine.dig(solid := stope(mine.simulator.time))
     mine.declare(solid)
-    assert mine.run(150).count == 0
+    assert mine.run(150).declared == 0
     mine.simulator.plant(Change((2110.0, 5200.0, -1220.0), 55.0, 0.12))
     assert [track.sign for track in mine.run(100).tracks] == [1]
 
 
-def test_an_undeclared_stope_is_found_and_declaring_it_late_ends_that(site):
-    mine = Mine(site, 1)
-    mine.run(150)
+def test_an_undeclared_stope_is_found_and_declaring_it_late_ends_that(mine):
     mine.dig(solid := stope(mine.simulator.time))
     assert -1 in [track.sign for track in mine.run(60).tracks]
     mine.declare(solid)
     assert mine.run(60).tracks == []
 
 
-def test_a_stope_does_not_end_an_older_change_beside_it(site):
-    mine = Mine(site, 1)
-    mine.run(150)
-    mine.simulator.plant(Change((2120.0, 5160.0, -1220.0), 50.0, -0.12))
+def test_a_stope_does_not_end_an_older_change_beside_it(mine):
+    mine.simulator.plant(change := Change((2120.0, 5160.0, -1220.0), 50.0, -0.12))
     [track] = mine.run(120).tracks
-    before = track.change
-    mine.declare(stope(mine.simulator.time - timedelta(minutes=10)))
-    mine.enkf.state.tracker.follow(mine.enkf.state.ensemble.rock, mine.enkf.model.change_std, site, 0, [])
-    assert mine.enkf.state.tracker.tracks == [track]
-    assert track.change == pytest.approx(before, abs=0.01)
+    before = track.number, pytest.approx(track.amount, abs=0.01)
+    mine.dig(solid := stope(mine.simulator.time - timedelta(minutes=10)))
+    mine.simulator.plant(change)
+    mine.declare(solid)
+    assert [(each.number, each.amount) for each in mine.run(40).tracks] == [before]
 
 
 def test_a_crash_before_the_checkpoint_replays_the_amendment(tmp_path):
@@ -154,13 +163,13 @@ def test_a_future_amendment_waits_whatever_an_event_claims_and_can_be_withdrawn(
         [{"id": "stray", "picks": [{"sensor": "S01", "phase": "P", "time": "2150-01-01T00:00:00Z"}]}]
     )
     assert [each["state"] for each in service.get("/v1/amendments")["items"]] == ["waiting"]
-    assert run("amend", "withdraw", "next/week", "--url", service.url).returncode == 0
+    assert run_here("amend", "withdraw", "next/week", "--url", service.url).returncode == 0
     assert service.get("/v1/amendments")["items"] == []
 
 
 def test_the_mine_changes_while_the_service_runs(service, tmp_path):
     def amend(*words):
-        done = run("amend", *words, "--url", service.url)
+        done = run_here("amend", *words, "--url", service.url)
         assert done.returncode == 0, done.stderr
         return done.stdout
 

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import errors
-from stopewatch import Event, load_site
-from stopewatch.enkf.full_solves import solve_times
+from stopewatch import Event
+from stopewatch.enkf.ensemble import prior
+from stopewatch.enkf.full_solves import make_chunk, solve_chunk, solve_times
+from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.grid import Lattice
 from stopewatch.location.observation import observe
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import gradient_times
 from stopewatch.traveltime import rays
 from stopewatch.traveltime.tables import Tables, read_table, solve_table
-from tests.mines import small_site
 
 GRID = Lattice(20.0, (43, 20, 30))
 SOURCES = [
@@ -104,8 +104,13 @@ def test_a_lost_ray_drops_its_pick_and_no_other(site):
     assert len(found.rays.pointers) == len(event.picks)
 
 
-def test_member_times_agree_with_full_dspm_solves(tmp_path):
-    error, deviations, _ = errors(load_site(small_site(tmp_path)), "dspm", events=1, members=3)
+def test_member_times_agree_with_full_dspm_solves(site, tables):
+    found = observe(Event(**Simulator(site).next().event), tables)
+    ensemble = prior(site, np.random.default_rng(0))
+    along_rays = Prediction(ensemble, Batch([found.rays], site.layout.lattice))
+    chunk = make_chunk("dspm", ensemble, range(3), [found.hypocentre.position], [found.rays])
+    deviations = along_rays.deviations[:, :3]
+    error = along_rays.travel[:, None] + deviations - solve_chunk(chunk, site.layout, site.velocity)
     assert np.sqrt(np.mean(error**2)) < 1.5e-4 and np.abs(error).max() < 5e-4  # a pick's error is 1e-3
     assert deviations.std() > 4 * error.std()
 

@@ -1,0 +1,140 @@
+"""A change of the rock is found, stands while it lasts, and ends only by going back or by being accepted."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from stopewatch import StopewatchError
+from stopewatch.simulation.rock import Change
+from stopewatch.simulation.stopes import take
+from tests.branches import place_of
+
+
+@pytest.mark.parametrize("radius, amount", [(60, 0.1), (100, -0.05), (60, -0.3), (120, 0.2)])
+def test_one_change_is_one_alert_in_its_place(mine, radius, amount):
+    planted, onset = Change(mine.simulator.busiest_place(), radius, amount), mine.simulator.time
+    mine.simulator.plant(planted)
+    mine.run(150)
+    (found,), track = mine.monitor.changes(), mine.state.rock_test.tracks[0]
+    assert mine.alerts == {found.number} and not mine.blamed
+    assert np.linalg.norm(place_of(found) - planted.centre) < 30
+    assert 0.35 < found.change / amount < 1.3 and abs(found.change) > 3 * found.change_std
+    assert abs(found.onset - onset) < timedelta(hours=1) and len(track.sensors) > 3 and track.events
+
+
+def test_a_change_is_followed_as_it_grows_and_goes(mine):
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.14))
+    sizes = []
+    for growth in (0.5, 1.0, 0.0):
+        mine.simulator.growth = growth
+        mine.run(100)
+        sizes.append(sum(found.change for found in mine.monitor.changes()))
+    assert sizes == pytest.approx([0.07, 0.14, 0], rel=0.25) and len(mine.alerts) == 1
+    assert abs(mine.at("change_since_baseline", mine.simulator.busiest_place())) < 0.015
+
+
+def test_a_change_stands_for_weeks_while_the_recent_change_fades(changed):
+    (first,), place = changed.monitor.changes(), changed.simulator.busiest_place()
+    assert changed.at("change", place) > 0.06
+    changed.simulator.events_per_hour = 0.3
+    changed.run(150)
+    (found,) = changed.monitor.changes()
+    assert (found.number, found.level) == (first.number, "alarm") and changed.alerts == {first.number}
+    assert abs(changed.at("change", place)) < 0.03
+    assert [found.change, changed.at("change_since_baseline", place)] == pytest.approx([0.12] * 2, rel=0.25)
+    assert changed.monitor.field("change_since_baseline")[0, 0, 0] == 0
+
+
+def test_creep_over_two_weeks_is_found_although_the_filter_absorbs_it(mine):
+    mine.simulator.plant(planted := Change(mine.simulator.busiest_place(), 70, -0.08))
+    mine.simulator.events_per_hour = 1.0
+    for growth in np.linspace(0, 1, 33):
+        mine.simulator.growth = float(growth)
+        mine.run(10)
+    (found,) = mine.monitor.changes()
+    assert mine.alerts == {found.number} and not mine.blamed
+    assert (
+        found.change == pytest.approx(-0.08, rel=0.35)
+        and np.linalg.norm(place_of(found) - planted.centre) < 30
+    )
+    assert abs(mine.at("change", planted.centre)) < 0.04
+
+
+def test_two_bodies_of_opposite_signs_are_two_alerts(mine):
+    centre = np.array(mine.simulator.busiest_place())
+    planted = [Change(tuple(centre + np.array([65 * sign, 0, 0])), 55, 0.12 * sign) for sign in (-1, 1)]
+    mine.simulator.plant(*planted)
+    mine.run(150)
+    found = sorted(mine.monitor.changes(), key=lambda each: each.change)
+    assert [np.sign(each.change) for each in found] == [-1, 1] and not mine.blamed
+    assert np.array([place_of(each) for each in found]) == pytest.approx(
+        np.array([each.centre for each in planted]), abs=30
+    )
+
+
+def test_vs_may_change_by_another_fraction_than_vp(mine):
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 80, -0.06, shear=2.0))
+    mine.run(100)
+    (found,) = mine.monitor.changes()
+    assert found.vs_change / found.change == pytest.approx(2, rel=0.25)
+
+
+def test_a_change_that_rays_no_longer_cross_is_not_observed_and_still_stands(changed):
+    simulator, layout = changed.simulator, changed.site.layout
+    (before,), body = changed.monitor.changes(), changed.state.rock_test.tracks[0].body
+    simulator.time += timedelta(days=6)
+    events = []
+    while len(events) < 40:
+        truth = simulator.next()
+        if truth.source is not None:
+            paths = np.linspace(layout.grid.to_local(truth.source), layout.sensors, 30)
+            clear = np.array(layout.sensor_ids)[body.scaled_distance(paths).min(axis=0) > 1.3]
+            if len(picks := [pick for pick in truth.event["picks"] if pick["sensor"] in clear]) >= 12:
+                events.append(truth.event | {"picks": picks})
+    changed.monitor.assimilate(events)
+    (found,) = changed.monitor.changes()
+    assert before.observed and not found.observed and found.message.endswith("It is no longer observed.")
+    assert (found.level, found.change) == ("alarm", pytest.approx(before.change, rel=0.2))
+    changed.run(30)
+    assert [each.observed for each in changed.monitor.changes()] == [True]
+
+
+def test_an_accepted_change_is_the_baseline_from_which_the_next_is_measured(changed):
+    (first,) = changed.monitor.changes()
+    changed.monitor.accept(first)
+    assert not changed.monitor.changes() and not changed.monitor.field("change_since_baseline").any()
+    with pytest.raises(StopewatchError, match="does not stand"):
+        changed.monitor.accept(first)
+    changed.run(80)
+    assert changed.alerts == {first.number}
+    changed.simulator.growth = 0.0
+    changed.run(60)
+    (back,) = changed.monitor.changes()
+    assert back.number != first.number and back.change == pytest.approx(1 / 1.12 - 1, rel=0.3)
+
+
+def test_late_events_from_before_a_change_do_not_undo_it(mine):
+    late = take(mine.simulator, 100)
+    mine.simulator.time += timedelta(hours=2)
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.12))
+    mine.run(60)
+    (before,), results = mine.monitor.changes(), mine.monitor.assimilate(late)
+    assert any(pick.disposition == "predates_change" for result in results for pick in result.picks)
+    assert [found.change for found in mine.monitor.changes()] == [pytest.approx(before.change, rel=0.2)]
+
+
+def test_a_backlog_that_holds_a_change_loses_no_pick_to_it(mine):
+    events = take(mine.simulator, 10)
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.12))
+    results = mine.monitor.assimilate(events + take(mine.simulator, 50))
+    assert len(mine.monitor.changes()) == 1
+    assert "predates_change" not in {pick.disposition for result in results for pick in result.picks}
+
+
+def test_detectable_is_small_where_rays_pass_and_decays_without_them(mine):
+    place = mine.simulator.busiest_place()
+    assert mine.at("detectable", place) < 0.06 and mine.monitor.field("detectable")[0, 0, 0] > 0.5
+    mine.simulator.time += timedelta(days=3)
+    mine.monitor.assimilate(take(mine.simulator, 1))
+    assert mine.at("detectable", place) > 0.1

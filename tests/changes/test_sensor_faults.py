@@ -1,0 +1,117 @@
+"""Faulty sensors, each named by its fault and never taken for the rock."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from stopewatch import Monitor
+from stopewatch.enkf.ensemble import DELAYS
+from stopewatch.simulation.picks import DIRTY, Simulator
+from tests.branches import Mine
+
+
+@pytest.mark.parametrize("offset", [0.003, -0.25])
+def test_a_clock_that_jumps_is_named_barred_and_let_back(mine, offset):
+    mine.simulator.clock_errors = {"S05": offset}
+    results = mine.run(80)
+    assert mine.faults()["S05"]["fault"] == "clock_offset"
+    assert mine.faults()["S05"]["offset"] == pytest.approx(offset, abs=6e-4)
+    assert any(pick.disposition == "barred_sensor" for result in results for pick in result.picks)
+    mine.simulator.clock_errors = {}
+    mine.run(50)
+    assert not mine.faults() and mine.blamed == {"S05"} and not mine.alerts
+
+
+def test_a_drifting_clock_is_named_with_its_rate(mine):
+    start = mine.simulator.time
+    for _ in range(25):
+        mine.simulator.clock_errors = {"S05": 0.001 * (mine.simulator.time - start) / timedelta(hours=1)}
+        mine.run(10)
+    assert mine.faults()["S05"]["fault"] == "clock_drift"
+    assert mine.faults()["S05"]["drift"] == pytest.approx(0.001, rel=0.3)
+    assert mine.blamed == {"S05"} and not mine.alerts
+
+
+@pytest.mark.parametrize("offset", [0.0015, 0.0025, -0.004])
+def test_two_sensors_on_one_bad_clock_are_no_change_in_the_rock(mine, offset):
+    layout = mine.site.layout
+    apart = np.linalg.norm(layout.sensors[:, None] - layout.sensors, axis=-1) + 1e9 * np.eye(
+        len(layout.sensors)
+    )
+    pair = {layout.sensor_ids[number] for number in np.unravel_index(apart.argmin(), apart.shape)}
+    mine.simulator.clock_errors = dict.fromkeys(pair, offset)
+    mine.run(100)
+    assert mine.blamed <= pair and not mine.alerts
+    if abs(offset) > 0.002:
+        assert mine.blamed == pair
+    for name in pair - mine.blamed:  # a slight delay goes into the station terms
+        assert mine.state.ensemble.delays(layout.sensor_ids.index(name)) == pytest.approx(offset, abs=7e-4)
+
+
+def test_a_wrong_survey_is_named_with_its_shift(mine):
+    layout = mine.site.layout
+    number = np.argmin(np.linalg.norm(layout.sensors - mine.simulator.clusters.mean(axis=0), axis=1))
+    mine.simulator.move_sensors({layout.sensor_ids[number]: layout.sensors[number] + [20, -15, 12]})
+    mine.run(120)
+    (fault,) = mine.faults().values()
+    assert (fault["sensor"], fault["fault"]) == (layout.sensor_ids[number], "position") and not mine.alerts
+    assert fault["shift"] == pytest.approx([20, -15, 12], abs=5)
+
+
+@pytest.mark.parametrize("seed, sensor, shift", [(30, 2, [16, -21, -5]), (33, 17, [-16, 17, 1])])
+def test_a_survey_wrong_from_the_start_is_not_excused_as_a_steady_delay(site, seed, sensor, shift):
+    simulator, name = Simulator(site, seed=seed, dirt=DIRTY), site.layout.sensor_ids[sensor]
+    simulator.move_sensors({name: site.layout.sensors[sensor] + shift})
+    mine = Mine(Monitor(site), simulator)
+    mine.run(100)
+    assert mine.blamed == {name} and not mine.state.sensor_test.absorbed.any() and not mine.alerts
+
+
+def test_swapped_sensors_name_each_other(mine):
+    sensors = mine.site.layout.sensors
+    mine.simulator.move_sensors({"S02": sensors[8], "S09": sensors[1]})
+    mine.run(100)
+    assert {name: fault.get("swapped_with") for name, fault in mine.faults().items()} == {
+        "S02": "S09",
+        "S09": "S02",
+    }
+    assert not mine.alerts
+
+
+def test_a_sensor_whose_phases_are_exchanged_is_named(mine):
+    def exchanged(event):
+        for pick in event["picks"]:
+            if pick["sensor"] == "S04":
+                pick["phase"] = "PS"[pick["phase"] == "P"]
+        return event
+
+    mine.run(80, exchanged)
+    assert {name: fault["fault"] for name, fault in mine.faults().items()} == {"S04": "phase_mislabelled"}
+
+
+def test_a_burst_of_mispicks_is_neither(mine):
+    mine.simulator.dirt = replace(DIRTY, mispicks=0.25, false_triggers=0.3)
+    mine.run(150)
+    assert not mine.alerts and not mine.blamed
+
+
+def test_a_steady_delay_is_a_station_term(site):
+    simulator = Simulator(site, seed=6, clock_errors={"S05": 0.001})
+    mine = Mine(Monitor(site), simulator)
+    mine.run(300)
+    terms = mine.state.ensemble.terms[DELAYS:].reshape(-1, 2)
+    assert terms[4] == pytest.approx([0.001, 0.001], abs=5e-4) and terms.mean(axis=1).argmax() == 4
+    assert not mine.alerts and not mine.blamed
+
+
+def test_a_sensor_whose_picks_are_mostly_wild_is_called_noisy_and_no_cause_is_made_up(mine):
+    rng, events = np.random.default_rng(0), []
+    for _ in range(80):
+        mine.simulator.clock_errors = {"S07": rng.normal(0, 0.02) * (rng.random() < 0.8)}
+        events.append(mine.simulator.next().event)
+    mine.monitor.assimilate(events)
+    (fault,) = mine.monitor.faults()
+    assert (fault.sensor, fault.fault) == ("S07", "noisy") and "erratic" in fault.message
+    assert not mine.monitor.changes()

@@ -1,0 +1,93 @@
+"""What the library gives in a notebook."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+import stopewatch
+from stopewatch import Monitor, StopewatchError
+from stopewatch.enkf.filter import Filter
+from stopewatch.model import FIELDS
+from stopewatch.record.packing import pack
+from stopewatch.simulation.picks import Simulator
+from stopewatch.simulation.rock import Change
+from stopewatch.simulation.stopes import take
+from tests.branches import place_of
+
+
+def test_a_branch_goes_on_as_its_monitor_would_and_leaves_it_alone(mine):
+    before, branch, events = pack(mine.state), mine.monitor.branch(), take(mine.simulator, 10)
+    results = branch.assimilate(events)
+    assert pack(mine.state) == before
+    assert mine.monitor.assimilate(events) == results
+
+
+def test_events_are_placed_in_the_rock_as_it_was_at_their_time_and_nothing_is_learnt(mine):
+    simulator = mine.simulator
+    truths = [truth for _ in range(60) if (truth := simulator.next()).source is not None]
+    events, then = [truth.event for truth in truths], mine.monitor.branch()
+    simulator.plant(Change(simulator.busiest_place(), 90, 0.2))
+    mine.run(80)
+    before = pack(mine.state)
+
+    def error(monitor):
+        results = monitor.locate(events)
+        return np.mean(
+            [np.linalg.norm(place_of(r.location) - t.source) for r, t in zip(results, truths, strict=True)]
+        )
+
+    found = error(mine.monitor)
+    assert pack(mine.state) == before
+    mine.state.rock_test.tracks.clear()  # the model keeps the change, and no longer knows when it came
+    assert found < 1.25 * error(then) < error(mine.monitor)
+
+
+def test_a_refused_analysis_costs_one_event_and_leaves_the_monitor_usable(site, monkeypatch):
+    forecast = Filter._forecast
+
+    def harmful(self, events, rng):
+        if any(each.observation.id == "harmful" for each in events):
+            self.state.ensemble.rock.mean[0, 0] = 2.0
+        forecast(self, events, rng)
+
+    monkeypatch.setattr(Filter, "_forecast", harmful)
+    monitor, events = Monitor(site), take(Simulator(site), 30)
+    results = monitor.assimilate([*events[:15], events[15] | {"id": "harmful"}, *events[16:]])
+    refused = results.pop(15)
+    assert refused.status == "rejected" and "its analysis was refused" in refused.reason and refused.location
+    assert {result.status for result in results} == {"assimilated"}
+    assert np.abs(monitor.field("vp") / 5800 - 1).max() < 0.2
+    (again,) = monitor.assimilate(events[15:16])  # the model does not hold it, so this is no twin
+    assert (again.status, again.twin, monitor._filter.state.events) == ("assimilated", None, 30)
+
+
+def test_results_and_findings_are_tables_and_the_fields_a_dataset(changed):
+    results = changed.monitor.assimilate([changed.simulator.next().event, {"id": "bare", "picks": []}])
+    table = stopewatch.to_pandas(results).set_index("id")
+    assert list(table.status) == ["assimilated", "rejected"] and np.isnan(table.x["bare"])
+    assert (table.x.iloc[0], table.time.iloc[0]) == (results[0].location.x, results[0].location.time)
+    (found,) = changed.monitor.changes()
+    assert stopewatch.to_pandas([found]).change.item() == found.change
+    assert list(stopewatch.to_pandas(changed.monitor.anisotropy()).phase) == ["P", "S"]
+    dataset = changed.monitor.to_xarray()
+    there = dataset.sel(x=found.x, y=found.y, z=found.z, method="nearest")
+    assert set(dataset) == set(FIELDS) and there.change_since_baseline == pytest.approx(
+        found.change, rel=0.02
+    )
+
+
+def test_a_missing_package_and_an_unknown_field_are_named(mine, monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(StopewatchError, match="pip install xarray"):
+        mine.monitor.to_xarray()
+    with pytest.raises(StopewatchError, match="there is no field 'vq'"):
+        mine.monitor.field("vq")
+
+
+def test_a_pick_file_is_read_and_located(mine, tmp_path):
+    truth = mine.simulator.next()
+    (tmp_path / "picks.jsonl").write_text(json.dumps(truth.event))
+    (result,) = mine.monitor.locate(stopewatch.read_picks(tmp_path / "picks.jsonl", mine.site))
+    assert place_of(result.location) == pytest.approx(truth.source, abs=15)
