@@ -15,8 +15,8 @@ from stopewatch.changes.kernels import HUBER
 
 _START_SHARE, _START_EVENTS = 0.02, 20  # what is assumed at first, and how firmly
 _MEMORY = 3000  # events
-_ODDS_OF_SIZE = 1.0  # in log-likelihood, that an odd one has just the size and sign that a body needs
-_WORTHS = (3.0, 10.0)  # so that no change needs more than a handful of witnesses, and none fewer than two
+_ODDS_OF_SIZE = 0.5  # in log-likelihood, that an odd one has just the size and sign that a body needs
+_WORTHS = (2.0, 10.0)  # so that no change needs more than a dozen witnesses, and none fewer than two
 _SLIP, _SLIPPED = 0.75, 8.0  # a sensor's residuals have moved by this many errors, with this log-likelihood
 
 

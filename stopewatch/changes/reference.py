@@ -38,6 +38,9 @@ _MOVED, _PASSES = 0.03, 3  # a source that the reference moves by more than this
 # A pick that the reference could not check may be wild, and would then outweigh the sound ones after it. So
 # it joins with this share of the reference's variance added to its own.
 _UNCHECKED = 0.5
+# A move along the rays counts for (1 - their agreement squared) to this power. Under a surface array, a
+# change of 5 % moves sources by 200 m in depth, and a lower power lets the reference take that for geology.
+_SQUEEZE = 3
 _OF_KNOWN = 0.2  # the error of a declared body's delay, on any one ray
 _CANDIDATES, _NEIGHBOURS = 64, 16  # masters that are looked at, and that one pick is kriged from
 
@@ -94,6 +97,9 @@ class Reference:
             [masters.rows[guess.used, rays.table[:, None]], masters.rows[master, rays.table]]
         )
         own = rows.stop + np.arange(len(noise))
+        # A pick that surprises joins as if its error were that large, so that the reference is slow to
+        # take in a large change.
+        spread = np.maximum(1 / fit.weights, (fit.residual / kernels.HUBER) ** 2)
         picks = Picks(
             table=rays.table.astype(np.int32),
             travel=guess.fixed + guess.residual,
@@ -102,9 +108,7 @@ class Reference:
             sigma=fit.sigma,
             basis=fit.basis,
             weights=fit.weights,
-            # A pick that was weighted down in the fit joins with as little weight as it had there.
-            entered=allowed
-            / (np.maximum(1 / fit.weights - guess.variance, noise) + _UNCHECKED * guess.variance),
+            entered=allowed / (np.maximum(spread - guess.variance, noise) + _UNCHECKED * guess.variance),
             links=np.where(earlier >= rows.start, own[:, None] - earlier, 0).astype(np.int32),
             gains=(guess.shares / np.maximum(guess.weights, 1e-30)).astype(np.float32),
         )
@@ -154,7 +158,7 @@ class _Guess:
         # which a change of the rock moves the source, which must not take the event out of reach of its
         # reference.
         away = np.mean((sensors - place) / metres[:, None], axis=0)
-        squeeze = np.eye(3) - np.outer(away, away)
+        squeeze = np.linalg.matrix_power(np.eye(3) - np.outer(away, away), _SQUEEZE)
         near = masters.nearest(place, squeeze, _CANDIDATES)
         ranks = np.argsort(masters.weights[near][:, rays.table].T <= 0, axis=1, kind="stable")[
             :, :_NEIGHBOURS
