@@ -1,8 +1,25 @@
-"""How many cores this process may use."""
+"""How many cores this process may use, and threads to use them with."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
 
 import psutil
+
+_Result = TypeVar("_Result")
 
 
 def cores() -> int:
     process = psutil.Process()
     return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "kernels")
+
+
+def in_parallel(work: Callable[[int], _Result], parts: Iterable[int]) -> list[_Result]:
+    """For kernels that let go of the interpreter's lock. They must not call this themselves."""
+    return list(_threads().map(work, parts))

@@ -312,7 +312,7 @@ def sweep(
     return crossed[:count]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def accumulate(
     cusums: Floats,
     onsets: Indices,
@@ -330,17 +330,21 @@ def accumulate(
     events ago which this `event` can show. The event gives no sum more than its `worth`, times the square of
     that share, which bounds what one odd event in the reference can give too.
     """
-    best, best_bodies, last = np.zeros(len(amounts)), np.zeros(len(amounts), dtype=np.int64), len(older) - 1
-    largest = 0.0
-    for slot, body in enumerate(bodies):
-        score, information = sums[slot, SCORE] / dispersion, sums[slot, INFORMATION] / dispersion
-        for n, amount in enumerate(amounts):
-            if cusums[body, n] <= 0:
-                onsets[body, n] = event
-            shown = older[max(last - (event - onsets[body, n]), 0)]
-            gain = amount * (shown * score - 0.5 * amount * max(shown, _LEAST_SHOWN) ** 2 * information)
-            total = cusums[body, n] = max(cusums[body, n] + min(gain, worth * shown**2), 0.0)
-            largest = max(largest, gain)
+    best, best_bodies = np.zeros(len(amounts), dtype=np.float32), np.zeros(len(amounts), dtype=np.int32)
+    largest, shares = np.zeros_like(best), older[::-1].astype(np.float32)
+    now, oldest, zero, half = np.int32(event), np.uint32(len(older) - 1), np.float32(0), np.float32(0.5)
+    scale, most, least = np.float32(1 / dispersion), np.float32(worth), np.float32(_LEAST_SHOWN)
+    for slot in range(len(bodies)):
+        body = np.uint32(bodies[slot])
+        score, information = scale * sums[slot, SCORE], scale * sums[slot, INFORMATION]
+        for n in range(len(amounts)):  # with no branch, as the sums' signs cannot be foreseen
+            was, amount = cusums[body, n], amounts[n]
+            onset = onsets[body, n] = onsets[body, n] + np.int32(was <= zero) * (now - onsets[body, n])
+            shown = shares[min(np.uint32(now - onset), oldest)]
+            drained = max(shown, least)
+            gain = amount * (shown * score - half * amount * drained * drained * information)
+            total = cusums[body, n] = max(was + min(gain, most * shown * shown), zero)
+            largest[n] = max(largest[n], gain)
             if total > best[n]:
                 best[n], best_bodies[n] = total, body
-    return best, best_bodies, largest
+    return best, best_bodies, largest.max()

@@ -19,6 +19,7 @@ from stopewatch.changes.odds import Odds
 from stopewatch.grid import Lattice
 from stopewatch.location.robust import OUTLIER
 from stopewatch.mine.site import Site
+from stopewatch.threads import cores, in_parallel
 
 # Radii are in ranges of the prior: 30, 50 and 90 m for a range of 120 m.
 _SPHERES = (0.25, 0.42, 0.75)
@@ -28,6 +29,7 @@ _SHEETS = 12  # orientations, which leave none more than 30 degrees from the nea
 _APART = 0.65  # radii between neighbours; a body between them loses about a tenth of its evidence
 _LARGEST_AMOUNT = 0.12  # beyond this, rays are delayed by so much that only their sign counts
 _ODD = 9.0  # log-likelihood from one event alone, which Gaussian picks give once in several hundred
+_WORTH_THREADS = 100_000  # bodies
 _RIVALS = 3
 _MATTERS = 0.3  # of the largest sum
 _FIRST_MEMORY, _DISPERSION_MEMORY = 10, 500  # events
@@ -86,7 +88,7 @@ class _Banks:
         families = np.array([1] * len(_SPHERES) + [_SHEETS] * _SHEETS)
         volumes = np.array([shape.radius**3 for shape in shapes])
         self.penalties = np.log(families * self.promised.shape.radius**3 / volumes)
-        self.order = sorted(range(len(shapes)), key=lambda place: self.each[place] is not self.promised)
+        self.parts = cores() if self.each[-1].rows.stop >= _WORTH_THREADS else 1
         self.largest = max(len(bank.centres) for bank in self.each)
 
     def scratch(self) -> tuple[Indices, Floats]:
@@ -196,28 +198,33 @@ class Scan:
         weights = picks.weights * OUTLIER / np.maximum(np.abs(picks.residual) / picks.sigma, OUTLIER)
         residual = picks.residual - picks.basis @ (picks.basis.T @ (weights * picks.residual))
         rays = np.column_stack([picks.travel, picks.table // 2, weights, residual, picks.basis])
-        slots, sums = banks.scratch()
         totals, bodies = np.empty((2, len(banks.each), len(self.amounts)))
-        gains = np.empty(len(banks.each))
-        for place in banks.order:
-            bank = banks.each[place]
-            crossed = kernels.sweep(picks.paths, rays, bank.to_cells, bank.index, 1 / _APART, slots, sums)
-            if bank is banks.promised:
-                own = _dispersion_of(sums[: len(crossed)])
-                dispersion = max(self.dispersion, (own or 0) / _MOST_DISPERSED)
-                if first_recent is not None:
-                    self._note_coverage(crossed, sums[: len(crossed)], older[first_recent], own)
-            totals[place], bodies[place], gains[place] = kernels.accumulate(
-                self.cusums[bank.rows],
-                self.onsets[bank.rows],
-                crossed,
-                sums,
-                self.amounts,
-                older,
-                number,
-                dispersion,
-                self.odd_events.worth,
-            )
+        gains, worth = np.empty(len(banks.each)), self.odd_events.worth
+
+        def sweep(bank: _Bank, scratch: tuple[Indices, Floats]) -> tuple[Indices, Floats]:
+            crossed = kernels.sweep(picks.paths, rays, bank.to_cells, bank.index, 1 / _APART, *scratch)
+            return crossed, scratch[1][: len(crossed)]
+
+        promised = sweep(banks.promised, banks.scratch())
+        own = _dispersion_of(promised[1])
+        dispersion = max(self.dispersion, (own or 0) / _MOST_DISPERSED)
+        if first_recent is not None:
+            self._note_coverage(*promised, older[first_recent], own)
+
+        def count(part: int) -> None:
+            scratch = banks.scratch()
+            for place in range(part, len(banks.each), banks.parts):
+                bank = banks.each[place]
+                crossed, sums = promised if bank is banks.promised else sweep(bank, scratch)
+                cusums, onsets = self.cusums[bank.rows], self.onsets[bank.rows]
+                totals[place], bodies[place], gains[place] = kernels.accumulate(
+                    cusums, onsets, crossed, sums, self.amounts, older, number, dispersion, worth
+                )
+
+        if banks.parts > 1:
+            in_parallel(count, range(banks.parts))
+        else:
+            count(0)
         if first_recent is not None:
             self.odd_events.note(float((gains - banks.penalties).max() > _ODD))
         totals -= banks.penalties[:, None]

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from stopewatch.enkf.ensemble import DELAYS, Ensemble
-from stopewatch.enkf.pooling import Paths
+from stopewatch.enkf.paths import Paths
 from stopewatch.enkf.taper import RayView
 from stopewatch.geostatistics.random_fields import centred
 from stopewatch.grid import Array

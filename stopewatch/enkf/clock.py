@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from stopewatch.events import format_time
 
 _WITNESSES = 3  # events in a row that must agree before the clock jumps
-_STEP = 900.0  # seconds; the forecast runs in steps at least this long
+STEP_SECONDS = 900.0  # the forecast runs in steps at least this long
 _FUTURE = 86400.0
 
 
@@ -44,9 +44,9 @@ class Clock:
         """Whether a date follows the last stray one. At a very quiet site, every gap is a long one."""
         return -longest_gap <= time - self.rival <= max(longest_gap, 90 * 86400)
 
-    def due(self) -> float:
+    def due(self, step_seconds: float = STEP_SECONDS) -> float:
         """Hours that the forecast must now cover; zero until a whole step has passed."""
-        if self.now is None or self.now - self.forecast_to < _STEP:
+        if self.now is None or self.now - self.forecast_to < step_seconds:
             return 0.0
         hours, self.forecast_to = (self.now - self.forecast_to) / 3600, self.now
         return hours

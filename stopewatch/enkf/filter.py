@@ -18,14 +18,15 @@ from stopewatch.changes.tracks import standing_logs
 from stopewatch.enkf import forecast
 from stopewatch.enkf.admission import Admitted, admit
 from stopewatch.enkf.analysis import analyse
-from stopewatch.enkf.clock import Clock
+from stopewatch.enkf.clock import STEP_SECONDS, Clock
 from stopewatch.enkf.declared import take_up
 from stopewatch.enkf.ensemble import Ensemble, prior
-from stopewatch.enkf.pooling import Source, pool
+from stopewatch.enkf.paths import Source, used_paths
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.reporting import report
 from stopewatch.enkf.scales import Scales
 from stopewatch.enkf.screening import Screened, screen
+from stopewatch.enkf.thinning import is_costly, thinned
 from stopewatch.findings import Anisotropy
 from stopewatch.geostatistics.prior import station_std
 from stopewatch.location.observation import Observation, Rays
@@ -41,6 +42,7 @@ _ROUGHLY_PLACED = (
 )
 _YOUNG = 100  # events; a sensor that is barred this early has taught its station terms nothing true
 _TAPER = 7 / 6  # the default localisation, in ranges of the prior
+_LONG_STEP_SECONDS = 3600.0  # of the forecast, where it is costly; an hour adds a tenth of the caution level
 _FEWEST_PICKS = 10  # that an event is counted as, since each costs something
 
 
@@ -177,7 +179,7 @@ class Filter:
 
     def _forecast(self, events: list[Admitted], rng: np.random.Generator) -> None:
         state = self.state
-        if hours := state.clock.due():
+        if hours := state.clock.due(_LONG_STEP_SECONDS if is_costly(self.site) else STEP_SECONDS):
             forecast.let_time_pass(state.ensemble, self.site, hours, state.scales.prior, rng)
         for each in events:
             if self.site.settings.forecast.sphere_change and not each.observation.counted:
@@ -253,7 +255,10 @@ class Filter:
                 )
         if sources:
             perturbed = self.site.settings.filter.update == "perturbed"
-            analyse(state.ensemble, pool(prediction, sources), self._support, rng if perturbed else None)
+            paths = used_paths(prediction, sources)
+            if self._support and is_costly(self.site):
+                paths = thinned(paths, state.ensemble, state.version)
+            analyse(state.ensemble, paths, self._support, rng if perturbed else None)
         if state.scales.prior != state.prior_in_ensemble:
             state.ensemble.rock.deviations[STATIC] *= np.float32(state.scales.prior / state.prior_in_ensemble)
             state.prior_in_ensemble = state.scales.prior

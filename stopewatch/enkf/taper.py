@@ -3,10 +3,8 @@
 A ray has no single position, so the taper acts between nodes and not between a node and an observation.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,20 +12,10 @@ from scipy import sparse
 from stopewatch.enkf import kernels
 from stopewatch.grid import Array, Lattice
 from stopewatch.model import Fields
-from stopewatch.threads import cores
+from stopewatch.threads import cores, in_parallel
 
-_Result = TypeVar("_Result")
 _NEGLIGIBLE = 1e-3
 _SUMMED_PARTS = 2  # fixed, so that the rounding of a sum does not depend on the machine
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "analysis")
-
-
-def _in_parallel(work: Callable[[int], _Result], parts: int) -> list[_Result]:
-    return list(_threads().map(work, range(parts)))
 
 
 def gaspari_cohn(distance: Array, support: float) -> Array:
@@ -72,8 +60,9 @@ class RayView:
             matrix.data,
             matrix.shape[0],
         )
-        shares = _in_parallel(
-            lambda part: kernels.ray_covariance(*self._geometry(), csc, part, _SUMMED_PARTS), _SUMMED_PARTS
+        shares = in_parallel(
+            lambda part: kernels.ray_covariance(*self._geometry(), csc, part, _SUMMED_PARTS),
+            range(_SUMMED_PARTS),
         )
         half = np.sum(shares, axis=0)
         return (half + half.T).astype(float) / (self._total.shape[1] - 1)
@@ -89,7 +78,9 @@ class RayView:
             return
         pull = np.ascontiguousarray(self._matrix.T @ (weights / (members - 1)).astype(np.float32))
         state, parts = (fields.mean, fields.deviations), cores()
-        _in_parallel(lambda part: kernels.add_increment(state, *self._geometry(), pull, (part, parts)), parts)
+        in_parallel(
+            lambda part: kernels.add_increment(state, *self._geometry(), pull, (part, parts)), range(parts)
+        )
 
     def _geometry(self) -> tuple[Array, Array, Array, tuple, Any]:
         return self._total, self._cells, self._before, self._fields.lattice.shape, self._taper

@@ -36,6 +36,7 @@ def smooth_noise(lattice: Lattice, reach: float, members: int, rng: np.random.Ge
     for axis in lattice.axes():
         centres = np.arange(-2 * width, axis[-1] + 3 * width, max(1.5 * width, lattice.spacing))
         weights = np.exp(-0.5 * ((axis[:, None] - centres) / max(width, lattice.spacing / 2)) ** 2)
+        weights[weights < 1e-7] = 0  # or their products are denormal, and slow
         bumps.append((weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32))
     white = centred(rng.standard_normal([*(b.shape[1] for b in bumps), members], dtype=np.float32))
     return along_axes(white, bumps).reshape(lattice.size, members)

@@ -1,4 +1,4 @@
-"""What the analysis is given: a row for each distinct path of a batch."""
+"""What the analysis is given: a row for each pick of a batch that it may use."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ class Paths:
     overall: Floats
 
 
-def pool(prediction: Prediction, sources: list[Source]) -> Paths:
+def used_paths(prediction: Prediction, sources: list[Source]) -> Paths:
     used = [source.rows.start + np.flatnonzero(np.isfinite(source.variance)) for source in sources]
     ends = np.cumsum([len(rows) for rows in used])
     kept = [
