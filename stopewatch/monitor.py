@@ -23,7 +23,7 @@ from stopewatch.mine.site import Site
 from stopewatch.model import FIELDS, FieldName
 from stopewatch.record.alerts import Finding
 from stopewatch.results import Result
-from stopewatch.traveltime.renewal import has_waited, next_tables
+from stopewatch.traveltime.renewal import has_waited, is_affordable, next_tables
 from stopewatch.traveltime.tables import Tables
 
 Events = Iterable[Event | Mapping[str, Any]]
@@ -200,6 +200,7 @@ class Monitor:
     def _renew_tables(self) -> None:
         tables, model, events = self._tables, self._filter.model, self._filter.state.events
         waited = has_waited(events - self._built_at, self._generation)
-        if waited and (wanted := next_tables(tables.logs, tables.metrics, model)):
+        affordable = is_affordable(self._site.layout, events, self._built_at)
+        if waited and (wanted := next_tables(tables.logs, tables.metrics, model, affordable=affordable)):
             self._tables = tables.renewed(self._site.velocity, *wanted)
             self._generation, self._built_at = self._generation + 1, events

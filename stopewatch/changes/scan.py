@@ -14,7 +14,7 @@ import numpy as np
 from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.changes import kernels
 from stopewatch.changes.bodies import Body
-from stopewatch.changes.history import History
+from stopewatch.changes.history import History, Picks
 from stopewatch.changes.odds import Odds
 from stopewatch.grid import Lattice
 from stopewatch.location.robust import OUTLIER
@@ -194,15 +194,12 @@ class Scan:
             history.older_shares(event),
             history.dropped_events + event,
         )
-        # An outlier's weight falls faster than under Huber's loss, so that one pick can give no more than 3.
-        weights = picks.weights * OUTLIER / np.maximum(np.abs(picks.residual) / picks.sigma, OUTLIER)
-        residual = picks.residual - picks.basis @ (picks.basis.T @ (weights * picks.residual))
-        rays = np.column_stack([picks.travel, picks.table // 2, weights, residual, picks.basis])
+        paths, rays = _by_sensor(picks)
         totals, bodies = np.empty((2, len(banks.each), len(self.amounts)))
         gains, worth = np.empty(len(banks.each)), self.odd_events.worth
 
         def sweep(bank: _Bank, scratch: tuple[Indices, Floats]) -> tuple[Indices, Floats]:
-            crossed = kernels.sweep(picks.paths, rays, bank.to_cells, bank.index, 1 / _APART, *scratch)
+            crossed = kernels.sweep(paths, rays, bank.to_cells, bank.index, 1 / _APART, *scratch)
             return crossed, scratch[1][: len(crossed)]
 
         promised = sweep(banks.promised, banks.scratch())
@@ -272,6 +269,19 @@ class Scan:
         return nodes.resample(
             np.where(bank.index < 0, 1, least[bank.index]).astype(np.float32), site.layout.lattice
         ).ravel()
+
+
+def _by_sensor(picks: Picks) -> tuple[Floats, Floats]:
+    """The paths and rays for `kernels.sweep`. A sensor's P and S go the same way, and are swept as one."""
+    # An outlier's weight falls faster than under Huber's loss, so that one pick can give no more than 3.
+    weights = picks.weights * OUTLIER / np.maximum(np.abs(picks.residual) / picks.sigma, OUTLIER)
+    residual = picks.residual - picks.basis @ (picks.basis.T @ (weights * picks.residual))
+    firsts = np.flatnonzero(np.diff(picks.table // 2, prepend=-1))
+    columns = (weights * picks.travel)[:, None] * np.column_stack([picks.travel, residual, picks.basis])
+    sums = np.add.reduceat(columns, firsts)
+    weight = np.maximum(sums[:, :1], 1e-30)  # of a ray of one second that tells as much as both
+    rays = np.column_stack([np.ones(len(firsts)), picks.table[firsts] // 2, weight, sums[:, 1:] / weight])
+    return picks.paths[firsts], rays
 
 
 def _dispersion_of(sums: Floats) -> float | None:

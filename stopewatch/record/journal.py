@@ -48,11 +48,11 @@ def steps_after(folder: DataFolder, version: int) -> Iterator[Inputs]:
         )
 
 
-def save_checkpoint(folder: DataFolder, state: State) -> None:
-    data = pack(state)
+def save_checkpoint(folder: DataFolder, data: bytes, version: int) -> None:
+    """`data` is the packed state of that version."""
     write_whole(folder.checkpoint, data, zlib.crc32(data).to_bytes(4, "little"))
     with folder.writing() as db:
-        db.execute("DELETE FROM replay WHERE version <= ?", (state.version,))
+        db.execute("DELETE FROM replay WHERE version <= ?", (version,))
 
 
 def _checkpoint_data(folder: DataFolder) -> memoryview | None:

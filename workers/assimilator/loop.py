@@ -30,7 +30,7 @@ from stopewatch.record.heartbeat import Heartbeat, beat, listen
 from stopewatch.record.packing import pack, unpack
 from stopewatch.record.site_check import check_fit
 from stopewatch.results import Result
-from stopewatch.traveltime.renewal import has_waited, next_tables
+from stopewatch.traveltime.renewal import has_waited, is_affordable, next_tables
 from workers.arrays import ArrayCache, load_tables
 from workers.assimilator import amendments as amending
 from workers.assimilator.densities import Prober
@@ -45,6 +45,7 @@ from workers.warmup import warm_up
 
 log = logging.getLogger(__name__)
 _REPLAY_SECONDS = 3.0  # of work that a restart may have to do again
+_WORK_PER_SAVE = 15  # or this many times what a checkpoint takes, if that is more
 _SUSPECT, _DEADLY = 2, 5  # starts with the same first event, before it goes alone, and before it is set aside
 _GRACE = 15.0  # seconds that a stop waits for the batch in hand
 
@@ -65,6 +66,8 @@ class Assimilator:
         self._stopping = False
         self._renewal: threading.Thread | None = None
         self._unsaved = 0.0  # seconds of work since the checkpoint
+        self._saving: threading.Thread | None = None
+        self._saving_seconds = 0.0  # that the last checkpoint took
         self._alone = 0  # events to take one at a time, to find one that does harm
         self._tried: tuple[str, int] | None = None  # the first event of this start, and its crashes before
         last = listen(folder)  # a clean stop leaves it blank
@@ -131,8 +134,11 @@ class Assimilator:
             elif not events.counts(self._folder.db)["pending"]:
                 self._deaths = 0
                 self._relocator.tend(self._filter, self._tables.current.name)
-            if self._unsaved > _REPLAY_SECONDS:
-                self._checkpoint()
+            if self._publisher.is_behind and not tickets:
+                with self._folder.writing() as db:
+                    self._publisher.publish(db, self._filter, [], time.time())
+            if self._unsaved > max(_REPLAY_SECONDS, _WORK_PER_SAVE * self._saving_seconds):
+                self._checkpoint(behind=True)
             self._tend_tables()
             self._prober.tend(self._filter, self._tables.current.name)
         self._checkpoint()
@@ -165,6 +171,7 @@ class Assimilator:
 
     def _recover(self) -> bool:
         """Rebuild the last committed state. True if it is an older release's, and has yet to `_learn`."""
+        self._finish_saving()
         began = time.monotonic()
         self._filter, old = journal.restore(self._folder, self._filed_site, self._filter_for)
         self._unsaved = time.monotonic() - began
@@ -207,9 +214,24 @@ class Assimilator:
         self._feeding, self._renewal, self._starting = _spawn(self._feeder.feed), None, None
         log.info("the site is amended, at model version %d", version)
 
-    def _checkpoint(self) -> None:
-        journal.save_checkpoint(self._folder, self._filter.state)
+    def _checkpoint(self, *, behind: bool = False) -> None:
+        """With `behind`, the state is copied at once, and written while events go on."""
+        self._finish_saving()
+        began, data, version = time.monotonic(), pack(self._filter.state), self._filter.state.version
+
+        def save() -> None:
+            journal.save_checkpoint(self._folder, data, version)
+            self._saving_seconds = time.monotonic() - began
+
         self._unsaved = 0.0
+        if behind:
+            self._saving = _spawn(save)
+        else:
+            save()
+
+    def _finish_saving(self) -> None:
+        if self._saving:
+            self._saving.join()
 
     def _guard_against_crashes(self, tickets: list[Ticket]) -> list[Ticket]:
         """An event that kills this process outright is first in line at every start.
@@ -323,9 +345,9 @@ class Assimilator:
         state, current = self._filter.state, self._tables.current
         assert current.recipe.metrics is not None
         waited = has_waited(state.events - current.events, current.number)
-        if waited and (
-            wanted := next_tables(current.recipe.logs, current.recipe.metrics, self._filter.model)
-        ):
+        affordable = is_affordable(self._filter.site.layout, state.events, current.events)
+        made_for = current.recipe.logs, current.recipe.metrics
+        if waited and (wanted := next_tables(*made_for, self._filter.model, affordable=affordable)):
             source = state.version, state.events, *wanted
             self._renewal = _spawn(lambda: self._tables.renew(*source))
 

@@ -10,6 +10,7 @@ from stopewatch.arrays import Floats
 from stopewatch.changes.threshold import CALIBRATED, FEWEST
 from stopewatch.enkf.ensemble import DELAYS
 from stopewatch.enkf.filter import Filter
+from stopewatch.enkf.thinning import is_costly
 from stopewatch.mine.site import Site
 from stopewatch.record import alerts, changes, events, models
 from stopewatch.record.alerts import Finding
@@ -18,6 +19,7 @@ from stopewatch.results import Result
 from stopewatch.settings.site_file import Thresholds
 
 _RESIDUAL_EVENTS = 100
+_FIELDS_SECONDS = 2.0  # by which a large site's stored fields may lag while events keep coming
 _LAW_DISTANCES, _LAW_MAGNITUDES = np.geomspace(0.25, 3, 8), (-0.5, 0.5, 1.5)  # about the first event's
 
 
@@ -25,12 +27,21 @@ class Publisher:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._zone_nodes = [zone.nodes(site.layout.lattice) for zone in site.zones]
+        self._told: list[tuple[str, str]] = []
+        self._fields_at = 0.0
+        self.is_behind = False  # the stored fields are older than the filter's; publish again with no results
 
     def publish(self, db: Database, enkf: Filter, results: list[Result], now: float) -> None:
         site, state = self._site, enkf.state
-        models.publish(db, enkf.model, state.version, state.clock.now)
         standing = alerts.active_levels(db)
         findings = self._changes(db, enkf, standing)
+        # A large site's fields are megabytes. They wait a little, unless what is told of a change has moved.
+        told = [(found.subject, found.level) for found in findings]
+        fresh = told == self._told and 0 <= now - self._fields_at < _FIELDS_SECONDS
+        self.is_behind = bool(results) and fresh and is_costly(site)
+        if not self.is_behind:
+            models.publish(db, enkf.model, state.version, state.clock.now)
+            self._told, self._fields_at = told, now
         findings += [rock.sensor_fault(fault, site) for fault in state.sensor_test.named]
 
         clock = state.clock.now or 0.0
