@@ -25,7 +25,7 @@ def errors(site: Site, solver: str, events: int, members: int) -> tuple[Array, A
     sources = [each.hypocentre.position for each in located if each.hypocentre and each.rays]
     batch = Batch([each.rays for each in located if each.rays], site.layout.lattice)
     ensemble = prior(site, np.random.default_rng(0))
-    fast = Prediction(ensemble, batch, None, None)
+    fast = Prediction(ensemble, batch)
     full = solve_chunk(
         make_chunk(solver, ensemble, range(members), sources, batch.rays), site.layout, site.velocity
     )

@@ -52,12 +52,14 @@ def main() -> None:
     reach = (gaspari_cohn(offsets, SUPPORT) > 1e-3).astype(float)
     for events in (1, 12):
         located = [observe(Event.model_validate(simulator.next().event), tables) for _ in range(events)]
-        seconds = Batch([each.rays for each in located if each.rays], lattice).seconds(ensemble.logs())
+        seconds = Batch([each.rays for each in located if each.rays], lattice).seconds(
+            ensemble.logs(), ensemble.anisotropy
+        )
         touched = np.bincount(seconds.indices, minlength=lattice.size).reshape(lattice.shape) > 0
         pairs = signal.fftconvolve(touched.astype(float), reach, "same").sum()
         view = RayView(ensemble.rock, seconds, SUPPORT)
         weights = 1e-3 * np.random.default_rng(1).standard_normal((seconds.shape[0], ensemble.members + 1))
-        took = best_of(partial(view.update, weights, view.deviations))
+        took = best_of(partial(view.update, weights, weights[:, :-1]))
         rate = pairs * 2 * 2 * (2 * ensemble.members + 1) / took
         print(
             f"batch of {events}: update {took * 1e3:.0f} ms, "

@@ -1,4 +1,7 @@
-"""Time and memory at ten times the nodes, members, sensors and stored events, one at a time."""
+"""Time and memory at ten times the nodes, members, sensors and stored events, one at a time.
+
+In "sensors, 30" only the thirty sensors that an event reaches first pick it.
+"""
 
 import json
 import tempfile
@@ -8,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.service import in_backlog, one_by_one, timed_start, watched
+from benchmarks.service import at_nearest, in_backlog, one_by_one, timed_start, watched
 from stopewatch.events import Event
 from stopewatch.mine.site import load_site
 from stopewatch.record import events
@@ -23,6 +26,7 @@ CASES: dict[str, dict[str, Any]] = {
     "nodes": {"shape": (88, 50, 58)},
     "members": {"extra": "[ensemble]\nmembers = 1000\n"},
     "sensors": {"sensors": 300},
+    "sensors, 30": {"sensors": 300, "nearest": 30},
     "stored": {"stored": 100_000},
 }
 
@@ -38,10 +42,11 @@ def fill(data: Path, sample: dict[str, Any], count: int) -> None:
         db.execute("UPDATE events SET time = time - 120 * rowid")
 
 
-def measure(folder: Path, stored: int = 10_000, **options: Any) -> list[float]:
+def measure(folder: Path, stored: int = 10_000, nearest: int | None = None, **options: Any) -> list[float]:
     simulator = Simulator(load_site(path := write_example_site(folder, **options)))
     fill(folder / "data", simulator.next().event, stored)
     stream, service = take(simulator, 135), Service(path, folder / "data")
+    stream = [at_nearest(event, nearest) for event in stream] if nearest else stream
     try:
         start = timed_start(service)
         with watched(service) as (memory, _):
@@ -58,7 +63,7 @@ def measure(folder: Path, stored: int = 10_000, **options: Any) -> list[float]:
 
 def main() -> None:
     print(
-        f"{'ten times':<10}"
+        f"{'ten times':<12}"
         + "".join(
             f"{name:>18}" for name in ("start, s", "one event, ms", "backlog, ms", "a page, ms", "memory, MB")
         )
@@ -71,7 +76,7 @@ def main() -> None:
             figures = measure(Path(scratch), **options)
         base = base or figures
         cells = [f"{value:.1f} (x{value / first:.1f})" for value, first in zip(figures, base, strict=True)]
-        print(f"{name:<10}" + "".join(f"{cell:>18}" for cell in cells), flush=True)
+        print(f"{name:<12}" + "".join(f"{cell:>18}" for cell in cells), flush=True)
 
 
 if __name__ == "__main__":

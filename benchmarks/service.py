@@ -34,6 +34,13 @@ def published_seconds(site: Site) -> float:
     return (time.perf_counter() - began) * site.settings.ensemble.members / cores()
 
 
+def at_nearest(event: dict[str, Any], count: int) -> dict[str, Any]:
+    """The event with the picks of only so many sensors: those that P reaches first."""
+    arrivals = sorted((pick["time"], pick["sensor"]) for pick in event["picks"] if pick["phase"] == "P")
+    nearest = {sensor for _, sensor in arrivals[:count]}
+    return event | {"picks": [pick for pick in event["picks"] if pick["sensor"] in nearest]}
+
+
 def timed_start(service: Service) -> float:
     began = time.perf_counter()
     service.start().wait(seconds=900)
