@@ -12,7 +12,7 @@ COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
 # Or every process of the first tests would compile the same kernels at once.
 WARM := $(BIN)/python -c 'import sys, workers.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
-.PHONY: install demo test lint bench bench-alerts soak faults years image
+.PHONY: install demo test lint docs bench bench-alerts soak faults years image
 
 install: $(UV)
 	$(SYNC) --no-dev
@@ -33,6 +33,10 @@ lint: $(UV)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: $(UV)
+	$(SYNC) --group docs
+	$(BIN)/python -m mkdocs build
 
 bench: $(UV)
 	$(SYNC) --group bench
