@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
@@ -19,10 +20,12 @@ from stopewatch.alerts.system import free_megabytes
 from stopewatch.events import Name, Time, format_time
 from stopewatch.files.text import FileError, TooLarge
 from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.orientations import Orientation
 from stopewatch.readers.rules import Reading, Rules
 from stopewatch.record import noise, swarms, waveforms
 from stopewatch.record.folder import get_fact
-from stopewatch.waveforms.archive import NANO, Span, one_channel_each, too_slow
+from stopewatch.swarms.magnitudes import frequency_magnitude
+from stopewatch.waveforms.archive import NANO, Span, one_channel_each, too_slow, with_components
 
 router = APIRouter(prefix="/v1", tags=["waveforms"])
 _KEY = TypeAdapter(float)
@@ -45,6 +48,7 @@ class WaveformStatus(BaseModel):
     noise_until: str | None = Field(description="The end of the newest hour that is stacked.")
     swarms_until: str | None = Field(description="The end of the newest minute that has been searched.")
     law: Law | None = Field(description="Of amplitudes: the site's own, or the newest calibration.")
+    orientations: dict[str, Orientation] = Field(description="By sensor: stated, or else fitted to events.")
 
 
 class Detection(BaseModel):
@@ -56,6 +60,19 @@ class Detection(BaseModel):
     sub_events: int
     event: str | None = Field(description="Its id in the catalogue.")
     reason: str | None = Field(description="Why it is not in the catalogue.")
+    magnitude: float | None = Field(
+        description="From its amplitudes, on the scale of the events that were sent."
+    )
+
+
+class Magnitudes(BaseModel):
+    magnitudes: list[float] = Field(description="The middle of each bin.")
+    counts: list[int]
+    at_least: list[int] = Field(description="Detections in that bin or above.")
+    completeness: float | None = Field(description="The lowest bin that is taken to miss nothing.")
+    b: float | None = Field(description="Null with under 50 detections from `completeness` up.")
+    b_error: float | None
+    without_magnitude: int
 
 
 def _check(spans: list[Span], notes: list[str]) -> None:
@@ -75,8 +92,9 @@ def _ingest(service: Context, body: bytearray, sensor: str | None) -> WaveformRe
         raise Refusal(409, "the site file has turned off both noise and swarms")
     if free_megabytes(service.folder) < (reserve := _RESERVES * settings.limits.free_disk_mb):
         raise Refusal(503, f"the data disk has under {reserve} MB free, which is kept for events")
+    useful = with_components if settings.swarms.three_components else one_channel_each
     try:
-        _check(spans := one_channel_each(spans_in(bytes(body), reading, sensor)), notes_of(reading))
+        _check(spans := useful(spans_in(bytes(body), reading, sensor)), notes_of(reading))
         stored = waveforms.store(service.folder, spans, settings, time.time())
     except TooLarge as error:
         raise Refusal(413, f"{error}; `stopewatch send --waveforms` takes any file", "body") from None
@@ -126,6 +144,7 @@ def get_waveform_status(service: Service) -> WaveformStatus:
             noise_until=format_time(hour + 3600) if hour else None,
             swarms_until=format_time(minute) if minute else None,
             law=service.site.law or get_fact(db, "swarm_law"),
+            orientations=swarms.orientations(db, service.site),
         )
 
 
@@ -140,3 +159,14 @@ def list_detections(
     """What the swarm detector has found, newest first."""
     before = min(seconds(end) or 1e12, read_cursor(cursor, _KEY) or 1e12)
     return paged(swarms.page(service.folder.db, seconds(start) or 0, before, limit + 1), limit)
+
+
+@router.get("/detections/magnitudes", dependencies=[needs("read")])
+def get_magnitudes(
+    service: Service,
+    start: Annotated[Time | None, Query(description="From this time on.")] = None,
+    end: Annotated[Time | None, Query(description="Before this time.")] = None,
+) -> Magnitudes:
+    """The detections' frequency-magnitude distribution, and its Gutenberg-Richter b value."""
+    sized, without = swarms.magnitudes(service.folder.db, seconds(start) or 0, seconds(end) or 1e12)
+    return Magnitudes(**asdict(frequency_magnitude(sized)), without_magnitude=without)

@@ -27,8 +27,14 @@ def add(commands: Any) -> None:
 
     summary = "Find, pick and place events in waveforms, with no service, and write them as CSV."
     detect = command(commands, "detect", "detect.detect", summary, site, waveform_files, out)
-    detect.add_argument("--known", type=Path, metavar="F.csv", help="time,x,y,z of events to calibrate on")
+    detect.add_argument(
+        "--known", type=Path, metavar="F.csv", help="time,x,y,z,magnitude of events to calibrate on"
+    )
     detect.add_argument("--law", type=Path, metavar="F.json", help="write that calibration here")
+    detect.add_argument(
+        "--orientations", type=Path, metavar="F.csv", help="write the sensors' orientations here"
+    )
+    detect.add_argument("--plot", type=Path, metavar="F.png", help="draw the frequency-magnitude plot here")
     detect.add_argument(
         "--picks", type=Path, metavar="F.jsonl", help="write the events with clear onsets here"
     )

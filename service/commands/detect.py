@@ -11,12 +11,14 @@ from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
 from stopewatch.exports.tables import csv_text
 from stopewatch.grid import Array
+from stopewatch.mine.orientations import orientations_csv
 from stopewatch.mine.site import Site, load_site
 from stopewatch.readers.rules import Rules
 from stopewatch.record.folder import write_whole
 from stopewatch.settings.waveforms import MARGIN, MINUTE
-from stopewatch.swarms.attenuation import Amplitudes, calibrate
-from stopewatch.swarms.scan import Detection, placed, scan
+from stopewatch.swarms.known import Known, law_from, orientations_from
+from stopewatch.swarms.magnitudes import frequency_magnitude
+from stopewatch.swarms.scan import Detection, aimed, placed, scan
 from stopewatch.waveforms.archive import Archive
 from stopewatch.waveforms.network import Network
 
@@ -33,15 +35,21 @@ _COLUMNS = (
     "z",
     "error",
     "reason",
+    "magnitude",
 )
 
 
 def detect(args: Namespace) -> int:
     site = load_site(args.site)
-    if args.law and not args.known:
-        raise StopewatchError("--law writes what --known calibrates; to use a law, name it as swarms.law")
+    for flag in ("law", "orientations"):
+        if getattr(args, flag) and not args.known:
+            raise StopewatchError(
+                f"--{flag} writes what --known calibrates; to use one, name it as swarms.{flag}"
+            )
+    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise StopewatchError("--plot: its ending chooses the format, and must be .png, .pdf or .svg")
     inputs = [args.site, args.site.parent / site.settings.sensors, *expanded(args.files)]
-    for flag in ("out", "law", "picks"):
+    for flag in ("out", "law", "picks", "orientations", "plot"):
         if path := getattr(args, flag):
             check_output(flag, path, inputs + [args.known] * bool(args.known))
     known = args.known and read_catalogue(args.known, Rules.of(site).spelled(spelling_in(args)))
@@ -50,8 +58,11 @@ def detect(args: Namespace) -> int:
         raise StopewatchError("the files hold one sensor, and two must agree; or set swarms.sensors = 1")
     network = Network.of(site, 0, 0)
     found = scan_all(archive, site, network)
+    orientations = site.orientations
     if known:
-        law = calibrate(matched(found, *known, network), network)
+        teachers = matched(found, *known, network)
+        law, fitted = law_from(teachers, network), orientations_from(teachers, site)
+        orientations = fitted | orientations
         found = [placed(detection, law, network) for detection in found]
         tell(
             f"from {law.events} events: spreading {law.spreading:.2f}, and Q {law.q:.0f} at "
@@ -59,18 +70,36 @@ def detect(args: Namespace) -> int:
         )
         if args.law:
             write_whole(args.law, law.model_dump_json(indent=1).encode(), durable=False)
+        if not law.magnitude:
+            tell("no magnitudes: they need ten known events with a value in the column magnitude")
+        if loose := {name for each in found for name in each.motions} - orientations.keys():
+            tell(f"the known events do not fix the orientation of {', '.join(sorted(loose))}")
+        if args.orientations:
+            write_whole(args.orientations, orientations_csv(orientations).encode(), durable=False)
+    found = [aimed(detection, orientations) for detection in found]
     picked = [detection.picked + "\n" for detection in found if detection.picked]
     if args.picks:
         write_whole(args.picks, "".join(picked).encode(), durable=False)
     write_whole(args.out, csv_text([_COLUMNS, *(_row(each, site) for each in found)]).encode(), durable=False)
     located = sum(detection.hypocentre is not None for detection in found)
     tell(f"{args.out}: {len(found)} detection(s), {len(picked)} with picks, {located} placed by amplitudes")
+    sizes = frequency_magnitude(np.array([each.magnitude for each in found if each.magnitude is not None]))
+    if sizes.b is not None:
+        tell(f"b is {sizes.b:.2f} ± {sizes.b_error:.2f}, from magnitude {sizes.completeness:g} up")
+    if args.plot:
+        from stopewatch.figures.magnitudes import plot_frequency_magnitude
+
+        plot_frequency_magnitude(sizes, args.plot)
     return 0
 
 
 def scan_all(archive: Archive, site: Site, network: Network) -> list[Detection]:
     found: list[Detection] = []
-    cuts = (archive.cut(at - MARGIN, MINUTE + 2 * MARGIN, network.sensors) for at in archive.periods(MINUTE))
+    three = site.settings.swarms.three_components
+    cuts = (
+        archive.cut(at - MARGIN, MINUTE + 2 * MARGIN, network.sensors, three_components=three)
+        for at in archive.periods(MINUTE)
+    )
     for fresh in in_parallel(lambda cut: scan(cut, network, site.settings.swarms, site.law), cuts):
         last = found[-10:]
         found += [each for each in fresh if not any(each.repeats(x.start, x.peak, x.end) for x in last)]
@@ -79,8 +108,8 @@ def scan_all(archive: Archive, site: Site, network: Network) -> list[Detection]:
 
 
 def matched(
-    found: list[Detection], times: Array, places: Array, network: Network
-) -> list[tuple[Array, Amplitudes]]:
+    found: list[Detection], times: Array, places: Array, magnitudes: Array, network: Network
+) -> list[Known]:
     """The detections that hold the first arrivals of just one known event."""
     places = network.grid.to_local(places)
     arrivals = (
@@ -88,7 +117,14 @@ def matched(
     )
     inside = [np.flatnonzero((arrivals >= each.start) & (arrivals < each.end)) for each in found]
     return [
-        (places[own[0]], each.amplitudes) for each, own in zip(found, inside, strict=True) if len(own) == 1
+        Known(
+            place=places[own[0]],
+            magnitude=float(magnitudes[own[0]]) if abs(magnitudes[own[0]]) <= 10 else None,
+            amplitudes=each.amplitudes,
+            motions=each.motions,
+        )
+        for each, own in zip(found, inside, strict=True)
+        if len(own) == 1
     ]
 
 
@@ -106,4 +142,5 @@ def _row(detection: Detection, site: Site) -> list[Any]:
         *counts,
         *place,
         detection.reason,
+        detection.magnitude,
     ]

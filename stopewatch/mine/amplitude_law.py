@@ -14,6 +14,20 @@ from stopewatch.grid import Array
 from stopewatch.settings.waveforms import Band
 
 
+class BandScale(Strict):
+    """Magnitude = offset + slope * log10 of the amplitude at the scale's distance."""
+
+    slope: float = Field(gt=0)
+    offset: float
+    scatter: float = Field(gt=0, description="Of the known magnitudes about that line.")
+
+
+class MagnitudeScale(Strict):
+    distance: float = Field(gt=0, description="Metres, to which amplitudes are reduced.")
+    bands: list[BandScale | None]
+    events: int
+
+
 class Law(Strict):
     """A calibration, as its file and the API give it."""
 
@@ -30,6 +44,7 @@ class Law(Strict):
     z_std: float = Field(gt=0)
     events: int
     redundancy: float = Field(default=1.0, ge=1, description="How many bands tell only as much as one.")
+    magnitude: MagnitudeScale | None = Field(default=None, description="Null until events have magnitudes.")
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -41,6 +56,8 @@ class Law(Strict):
                 )
         if len(self.drain) != len(self.bands):
             raise ValueError("drain needs a value for each band")
+        if self.magnitude and len(self.magnitude.bands) != len(self.bands):
+            raise ValueError("magnitude.bands needs an entry for each band")
         return self
 
     def loss(self, band: int, frequency: float, beyond: Array) -> Array:

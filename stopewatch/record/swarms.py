@@ -1,5 +1,7 @@
 """Detections in the record, and the events that they become."""
 
+import json
+from dataclasses import asdict
 from sqlite3 import Row
 from typing import TYPE_CHECKING, Any
 
@@ -7,12 +9,15 @@ import numpy as np
 
 from stopewatch.events import Event, first_arrival, format_time
 from stopewatch.grid import Array
-from stopewatch.mine.site import Layout
+from stopewatch.mine.orientations import Orientation
+from stopewatch.mine.site import Layout, Site
 from stopewatch.record import events
-from stopewatch.record.folder import Database
+from stopewatch.record.folder import Database, get_fact, set_fact
 from stopewatch.record.packing import pack, unpack
 from stopewatch.results import to_location
 from stopewatch.swarms.attenuation import Amplitudes
+from stopewatch.swarms.known import Known
+from stopewatch.swarms.polarisation import Motion
 
 if TYPE_CHECKING:
     from stopewatch.swarms.scan import Detection
@@ -45,17 +50,20 @@ def enter(db: Database, detection: "Detection", layout: Layout, now: float) -> N
         events.note_picks(db, [event], set(layout.sensor_ids))
     elif location := to_location(detection.hypocentre, layout.grid):
         events.add_unpicked(db, detection.id, location, now)
+        db.execute("UPDATE events SET magnitude = ? WHERE id = ?", (detection.magnitude, detection.id))
     else:
         event_id = None
     facts = (getattr(detection, key) for key in ("id", "start", "peak", "end", "strength", "sensors"))
     db.execute(
-        "INSERT INTO detections VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "INSERT INTO detections VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (
             *facts,
             detection.sub_events,
             event_id,
             None if event_id else detection.reason,
             pack(detection.amplitudes),
+            detection.magnitude,
+            json.dumps({sensor: asdict(motion) for sensor, motion in detection.motions.items()}),
         ),
     )
 
@@ -87,16 +95,58 @@ def _has_same_picks(twin: Row, event: Event) -> bool:
     return 2 * sum(agree) > len(agree)
 
 
-def of_known_place(db: Database) -> list[tuple[Array, Amplitudes]]:
-    """Mine coordinates and amplitudes of the newest detections that are one event, located from its picks."""
+def of_known_place(db: Database, layout: Layout) -> list[Known]:
+    """The newest detections that are one event, located from its picks, oldest first.
+
+    Only a magnitude that was sent counts, or the scale would be calibrated on itself.
+    """
     rows = db.execute(
-        f"""SELECT x, y, z, amplitudes FROM (SELECT * FROM detections ORDER BY start DESC LIMIT ?) found
+        f"""SELECT x, y, z, start, amplitudes, motions,
+        CASE method WHEN 'picks' THEN events.magnitude END sent
+        FROM (SELECT * FROM detections ORDER BY start DESC LIMIT ?) found
         JOIN events INDEXED BY events_by_status ON status = 'assimilated' AND time BETWEEN start AND stop
         JOIN revisions USING (seq) WHERE sub_events = 1 AND method != 'noise' AND {events.SUCCESSOR} IS NULL
         GROUP BY found.id HAVING count(*) = 1 ORDER BY start DESC LIMIT ?""",
         (20 * _KNOWN, _KNOWN),
     )
-    return [(np.array(row[:3]), unpack(Amplitudes, row[3])) for row in rows]
+    return [
+        Known(
+            place=layout.grid.to_local(row[:3]),
+            magnitude=row["sent"],
+            amplitudes=unpack(Amplitudes, row["amplitudes"]),
+            motions={
+                sensor: Motion(**motion)
+                for sensor, motion in json.loads(row["motions"]).items()
+                if row["start"] >= layout.placed.get(sensor, -np.inf)
+            },
+        )
+        for row in reversed(rows.fetchall())
+    ]
+
+
+def keep_orientations(db: Database, fitted: dict[str, Orientation], site: Site) -> None:
+    """Each is kept with the time since which its sensor has been in place, and lapses if that is moved."""
+    kept = {
+        sensor: {"placed": site.layout.placed.get(sensor), "orientation": orientation.model_dump()}
+        for sensor, orientation in fitted.items()
+    }
+    set_fact(db, "swarm_orientations", kept)
+
+
+def orientations(db: Database, site: Site) -> dict[str, Orientation]:
+    """Those that the site states, and for other sensors those that were fitted."""
+    return {
+        sensor: Orientation(**kept["orientation"])
+        for sensor, kept in (get_fact(db, "swarm_orientations") or {}).items()
+        if kept["placed"] == site.layout.placed.get(sensor)
+    } | site.orientations
+
+
+def magnitudes(db: Database, start: float, end: float) -> tuple[Array, int]:
+    """Of the detections of a time; and how many have none."""
+    rows = db.execute("SELECT magnitude FROM detections WHERE start >= ? AND start < ?", (start, end))
+    every = np.array([row[0] for row in rows], dtype=float)
+    return every[np.isfinite(every)], int(np.isnan(every).sum())
 
 
 def events_before(db: Database, end: float, seconds: float) -> int:
@@ -112,5 +162,7 @@ def page(db: Database, start: float, end: float, limit: int) -> list[dict[str, A
 
 
 def _described(row: Row) -> dict[str, Any]:
-    plain = {key: row[key] for key in ("id", "strength", "sensors", "sub_events", "event", "reason")}
+    plain = {
+        key: row[key] for key in ("id", "strength", "sensors", "sub_events", "event", "reason", "magnitude")
+    }
     return plain | {"start": format_time(row["start"]), "end": format_time(row["stop"]), "key": row["start"]}

@@ -93,7 +93,10 @@ def next_chore(db: Database, settings: WaveformSettings, now: float) -> Chore | 
     query = "SELECT * FROM chores WHERE touched <= ? ORDER BY stop LIMIT 2000"
     if not (rows := db.execute(query, (now - settings.settle_seconds,)).fetchall()):
         return None
-    reaches = [row[0] for row in db.execute("SELECT max(stop / 1e9 + 1.5 / rate) FROM spans GROUP BY sensor")]
+    reaches = [
+        row[0]
+        for row in db.execute("SELECT max(stop / 1e9 + 1.5 / rate) FROM spans GROUP BY sensor, channel")
+    ]
     for chore in (Chore(*row) for row in rows):
         lagging = any(chore.start - settings.wait_seconds < reach < chore.stop for reach in reaches)
         if not lagging or now - chore.touched >= settings.wait_seconds:

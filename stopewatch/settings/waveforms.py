@@ -101,7 +101,14 @@ class SwarmSettings(Strict):
     )
     law: str | None = None
     picks: bool = True
+    directions: bool = True
+    orientations: str | None = None
     events_per_hour: Positive | None = None
+
+    @property
+    def three_components(self) -> bool:
+        """Whether anything needs more than one channel of a sensor."""
+        return self.enabled and self.picks and self.directions
 
     @property
     def lowest_rate(self) -> float:

@@ -1,5 +1,6 @@
 """A simulated swarm over a salt cavern like that of Kinscher and others, under constant Q."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -84,11 +85,27 @@ class Swarm:
         )
 
     def record(self, seconds: float, times: Array, places: Array, sizes: Array) -> Array:
-        samples = self.noise(seconds)
+        return self._added(self.noise(seconds), self._event, times, places, sizes)
+
+    def triaxial(self, seconds: float, times: Array, places: Array, sizes: Array, axes: Array) -> Array:
+        """(sensors, 3, samples). `axes` has each sensor's components as rows of east, north and up."""
+        noise = np.stack([self.noise(seconds) for _ in range(3)], axis=1)
+        return self._added(
+            noise, lambda place, delay: axes @ self._shaking(place, delay), times, places, sizes
+        )
+
+    def _added(
+        self,
+        samples: Array,
+        event: Callable[[Array, float], Array],
+        times: Array,
+        places: Array,
+        sizes: Array,
+    ) -> Array:
         for time, place, size in zip(times, places, sizes, strict=True):
             first = int(time * self.rate)
-            waves = size * self._event(place, time - first / self.rate)[:, : samples.shape[1] - first]
-            samples[:, first : first + waves.shape[1]] += waves
+            waves = size * event(place, time - first / self.rate)[..., : samples.shape[-1] - first]
+            samples[..., first : first + waves.shape[-1]] += waves
         return samples
 
     def distances(self, place: Array) -> Array:
@@ -96,7 +113,19 @@ class Swarm:
         return np.linalg.norm(layout.sensors - layout.grid.to_local(place), axis=1)
 
     def _event(self, place: Array, delay: float) -> Array:
-        """P, S at three times its amplitude, and a coda. Absorption is causal, so onsets stay on time."""
+        return self._waves(place, delay).sum(axis=0)
+
+    def _shaking(self, place: Array, delay: float) -> Array:
+        """P pushes or pulls along the straight ray, and S shakes across it."""
+        layout = self.site.layout
+        rays = (layout.sensors - layout.grid.to_local(place)) / self.distances(place)[:, None]
+        across = np.cross(rays, self._rng.standard_normal(rays.shape))
+        across /= np.linalg.norm(across, axis=1, keepdims=True)
+        lines = np.stack([rays * self._rng.choice([-1, 1], (len(rays), 1)), across])
+        return np.einsum("wsa,wsn->san", lines, self._waves(place, delay))
+
+    def _waves(self, place: Array, delay: float) -> Array:
+        """P; and S, three times as large and with a coda. Absorption is causal, so onsets stay on time."""
         rng, f, r = self._rng, self._f, self.distances(place)[:, None]
         size, corner = 2 * (len(f) - 1), np.exp(rng.normal(np.log(250), 0.3))
         source, times = 1j * f / corner / (1 + 1j * f / corner) ** 3, np.arange(size) / self.rate
@@ -110,4 +139,4 @@ class Swarm:
         loss = np.exp(fft.rfft(cepstrum * np.r_[1, np.full(size // 2 - 1, 2), 1, np.zeros(size // 2 - 1)]))
         site = self.factors * (np.maximum(f, 10) / 150) ** self._tilts
         spread = (200 / r) ** SPREADING * np.exp(rng.normal(0, self.scatter, r.shape))
-        return 0.04 * self.rate * fft.irfft(source * (p_wave + s_wave) * loss * site * spread)
+        return 0.04 * self.rate * fft.irfft(source * np.stack([p_wave, s_wave]) * loss * site * spread)

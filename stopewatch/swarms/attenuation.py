@@ -110,9 +110,7 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
     """
     if amplitudes.bands != law.bands:
         return "the law was calibrated in other bands"
-    unknown = [None] * len(law.bands)
-    factors = np.array([law.site_factors.get(name, unknown) for name in network.sensors], dtype=float)
-    logs, frequencies, bounds = _on_network(amplitudes, network, factors)
+    logs, frequencies, bounds = _on_network(amplitudes, network, _site_factors(law, network))
     present = np.isfinite(logs)
     if not present.any():
         return f"it is clear on fewer than {_FEWEST_SENSORS} calibrated sensors that do not clip"
@@ -141,6 +139,26 @@ def locate(amplitudes: Amplitudes, law: Law, network: Network) -> tuple[Array, A
     weights = np.exp((misfit.min() - misfit) / 2)
     covariance = np.cov(points.T, aweights=weights, ddof=0) + np.diag(cell**2 / 12)
     return np.average(points, axis=0, weights=weights), covariance
+
+
+def reduced_to(distance: float, amplitudes: Amplitudes, place: Array, law: Law, network: Network) -> Array:
+    """For each band, log10 of the amplitude that a plain site would have at that distance; or NaN."""
+    logs, frequencies, _ = _on_network(amplitudes, network, _site_factors(law, network))
+    distances = np.maximum(np.linalg.norm(network.places - place, axis=1), _NEAREST)
+    reduced = np.full(len(law.bands), np.nan)
+    for band in np.flatnonzero(np.isfinite(logs).any(axis=0)).tolist():
+        own = np.isfinite(logs[:, band])
+        r, frequency = distances[own], np.exp(np.log(frequencies[own, band]).mean())
+        losses = law.loss(band, frequency, np.append(r, distance) - r.mean())
+        reduced[band] = (
+            np.mean(logs[own, band] + law.spreading * np.log(r / distance) + losses[:-1]) - losses[-1]
+        )
+    return reduced / np.log(10)
+
+
+def _site_factors(law: Law, network: Network) -> Array:
+    unknown = [None] * len(law.bands)
+    return np.array([law.site_factors.get(name, unknown) for name in network.sensors], dtype=float)
 
 
 def _on_network(

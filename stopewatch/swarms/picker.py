@@ -13,11 +13,16 @@ _FEWEST_SENSORS = 4
 
 
 def onsets(samples: Array, rate: float, longest: float) -> tuple[float, float] | None:
-    """Seconds to P and to S, at most `longest` apart, in a stretch that starts before the event."""
-    power = samples.astype(float) ** 2
-    if len(power) < 32 or not np.isfinite(power).all() or not np.ptp(samples):
+    """Seconds to P and to S, at most `longest` apart, in a stretch that starts before the event.
+
+    `samples` is one channel, or a row for each of three.
+    """
+    channels = np.atleast_2d(samples).astype(float)
+    power = np.sum(channels**2, axis=0)
+    samples = np.sqrt(power)
+    if len(power) < 32 or not np.isfinite(power).all() or not np.ptp(channels, axis=1).any():
         return None
-    period = max(4, round(2 * np.pi * np.sqrt(power.sum() / np.sum(np.diff(samples) ** 2.0))))
+    period = max(4, round(2 * np.pi * np.sqrt(power.sum() / np.sum(np.diff(channels) ** 2))))
     peak = min(int(ndimage.uniform_filter1d(power, period).argmax()) + period // 2, len(power))
     start = max(0, peak - round(2 * longest * rate) - 12 * period)
 

@@ -1,6 +1,6 @@
 """From a minute of waveforms to its detections, each with its amplitudes and, if it has them, its picks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -10,11 +10,14 @@ from stopewatch.events import Event, Pick, format_time, from_microseconds
 from stopewatch.grid import Array
 from stopewatch.location.observation import Hypocentre
 from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.orientations import Orientation
 from stopewatch.settings.waveforms import MARGIN, SwarmSettings
 from stopewatch.swarms import attenuation, picker
 from stopewatch.swarms.attenuation import Amplitudes
 from stopewatch.swarms.detector import Trigger, detect
-from stopewatch.waveforms.archive import Cut, Strip
+from stopewatch.swarms.magnitudes import magnitude_of
+from stopewatch.swarms.polarisation import Motion, direction, first_motion
+from stopewatch.waveforms.archive import Cut, Strip, Triaxial
 from stopewatch.waveforms.lines import without_hum
 from stopewatch.waveforms.network import Network
 
@@ -37,6 +40,8 @@ class Detection:
     picked: str | None = None  # an event, as JSON
     hypocentre: Hypocentre | None = None  # from the amplitudes
     reason: str | None = None  # why they give none
+    magnitude: float | None = None  # from the amplitudes, at that place
+    motions: dict[str, Motion] = field(default_factory=dict)  # of the P waves that were picked
 
     @property
     def id(self) -> str:
@@ -61,10 +66,18 @@ def scan(cut: Cut, network: Network, settings: SwarmSettings, law: Law | None) -
     if not triggers:
         return []
     clipped = np.array([_clipped(strip, triggers) for strip in cut.strips])
+    longest = float(np.linalg.norm(network.grid.extent)) * lag
+    triaxial = {
+        strip.sensor: _three_component_onsets(strip, own, triggers, longest, settings, MARGIN / cut.seconds)
+        for strip in cut.strips
+        if settings.picks and (own := cut.triaxial.get(strip.sensor))
+    }
     cut = replace(cut, strips=[without_hum(strip, MARGIN / cut.seconds) for strip in cut.strips])
     measured = np.array([[_measure(s, band, triggers) for band in settings.bands] for s in cut.strips])
-    names, longest = [strip.sensor for strip in cut.strips], float(np.linalg.norm(network.grid.extent)) * lag
-    onsets = [_onsets(strip, triggers, longest, settings) for strip in cut.strips] if settings.picks else []
+    names, onsets = [strip.sensor for strip in cut.strips], {}
+    for strip in cut.strips if settings.picks else []:
+        own_onsets = _onsets(strip, _filtered(strip, _picking_band(settings)), triggers, longest, settings)
+        onsets[strip.sensor] = own_onsets | (triaxial[strip.sensor][0] if strip.sensor in triaxial else {})
     found = []
     for number, each in enumerate(triggers):
         start, peak, end = (round(cut.start + time, 4) for time in (each.start, each.peak, each.end))
@@ -72,20 +85,47 @@ def scan(cut: Cut, network: Network, settings: SwarmSettings, law: Law | None) -
         railed = list(compress(names, clipped[:, number]))
         amplitudes = Amplitudes(names, settings.bands, values, frequencies, railed)
         detection = Detection(start, peak, end, each.strength, each.sensors, each.sub_events, amplitudes)
-        clear = {name: own[number] for name, own in zip(names, onsets, strict=False) if number in own}
+        clear = {name: own[number] for name, own in onsets.items() if number in own}
         if agreed := picker.agreeing(clear, network):
-            detection = replace(detection, picked=_as_event(detection.id, agreed, cut, network))
+            motions = {
+                name: own[number] for name, (_, own) in triaxial.items() if name in agreed and number in own
+            }
+            detection = replace(
+                detection, picked=_as_event(detection.id, agreed, cut, network), motions=motions
+            )
         found.append(placed(detection, law, network))
     return found
 
 
 def placed(detection: Detection, law: Law | None, network: Network) -> Detection:
-    """With the place that its amplitudes give. Its time is the start of the detection."""
-    found = attenuation.locate(detection.amplitudes, law, network) if law else "no law is calibrated yet"
-    if isinstance(found, str):
-        return replace(detection, hypocentre=None, reason=found)
+    """With the place and the magnitude that its amplitudes give. Its time is the start of the detection."""
+    if law is None:
+        return replace(detection, reason="no law is calibrated yet")
+    if isinstance(found := attenuation.locate(detection.amplitudes, law, network), str):
+        detection = replace(detection, hypocentre=None, magnitude=None, reason=found)
+    else:
+        hypocentre = Hypocentre(found[0], round(detection.start * 1e6), found[1])
+        magnitude = magnitude_of(detection.amplitudes, found[0], law, network)
+        detection = replace(detection, hypocentre=hypocentre, magnitude=magnitude, reason=None)
+    if not detection.picked:
+        return detection
+    event = Event.model_validate_json(detection.picked).model_copy(update={"magnitude": detection.magnitude})
+    return replace(detection, picked=event.model_dump_json(exclude_none=True))
+
+
+def aimed(detection: Detection, orientations: dict[str, Orientation]) -> Detection:
+    """With a direction on each P pick whose sensor has three components and a known orientation."""
+    if not (detection.picked and detection.motions):
+        return detection
+    event = Event.model_validate_json(detection.picked)
+    picks = [
+        pick.model_copy(update=direction(detection.motions.get(pick.sensor), orientations.get(pick.sensor)))
+        if pick.phase == "P"
+        else pick
+        for pick in event.picks
+    ]
     return replace(
-        detection, hypocentre=Hypocentre(found[0], round(detection.start * 1e6), found[1]), reason=None
+        detection, picked=event.model_copy(update={"picks": picks}).model_dump_json(exclude_none=True)
     )
 
 
@@ -94,14 +134,19 @@ def _during(trigger: Trigger, strip: Strip) -> slice:
 
 
 def _clipped(strip: Strip, triggers: list[Trigger]) -> list[bool]:
-    """For each trigger, whether it reaches an extreme value at which the samples pile up."""
+    railed = _at_rail(strip)
+    return [bool(railed[_during(trigger, strip)].any()) for trigger in triggers]
+
+
+def _at_rail(strip: Strip) -> Array:
+    """Which samples have an extreme value at which the samples pile up."""
     railed, middle = np.zeros(len(strip.samples), dtype=bool), np.nanmean(strip.samples)
     for rail in (np.nanmin(strip.samples), np.nanmax(strip.samples)):
         short = np.abs(strip.samples - rail)
         at, near = short == 0, (short > 0) & (short < _NEAR_RAIL * abs(rail - middle))
         if at.sum() > max(near.sum(), 2):
             railed |= at
-    return [bool(railed[_during(trigger, strip)].any()) for trigger in triggers]
+    return railed
 
 
 def _filtered(strip: Strip, band: tuple[float, float]) -> Array | None:
@@ -137,19 +182,46 @@ def _measure(strip: Strip, band: tuple[float, float], triggers: list[Trigger]) -
     return found
 
 
+def _picking_band(settings: SwarmSettings) -> tuple[float, float]:
+    return min(settings.bands)[0], 2 * max(settings.bands)[1]
+
+
 def _onsets(
-    strip: Strip, triggers: list[Trigger], longest: float, settings: SwarmSettings
+    strip: Strip, samples: Array | None, triggers: list[Trigger], longest: float, settings: SwarmSettings
 ) -> dict[int, tuple[float, float]]:
-    """P and S in seconds from the cut's start, by the trigger's number."""
+    """P and S in seconds from the cut's start, by the trigger's number, in the strip's filtered `samples`."""
     found: dict[int, tuple[float, float]] = {}
-    if (samples := _filtered(strip, (min(settings.bands)[0], 2 * max(settings.bands)[1]))) is None:
+    if samples is None:
         return found
     for number, trigger in enumerate(triggers):
         first = max(round((trigger.start - settings.smoothing / 4) * strip.rate), 0)
-        if times := picker.onsets(samples[first : round(trigger.end * strip.rate)], strip.rate, longest):
+        if times := picker.onsets(samples[..., first : round(trigger.end * strip.rate)], strip.rate, longest):
             zero = strip.offset + first / strip.rate
             found[number] = zero + times[0], zero + times[1]
     return found
+
+
+def _three_component_onsets(
+    strip: Strip,
+    triaxial: Triaxial,
+    triggers: list[Trigger],
+    longest: float,
+    settings: SwarmSettings,
+    margin: float,
+) -> tuple[dict[int, tuple[float, float]], dict[int, Motion]]:
+    """Onsets in the whole motion, since a level ray hardly moves the vertical; and the P waves' lines."""
+    parts = [replace(strip, samples=samples) for samples in triaxial.samples]
+    filtered = [_filtered(without_hum(part, margin), _picking_band(settings)) for part in parts]
+    if filtered[0] is None:
+        return {}, {}
+    samples, motions = np.array(filtered), {}
+    railed = np.any([_at_rail(part) for part in parts], axis=0)
+    onsets = _onsets(strip, samples, triggers, longest, settings)
+    for number, times in onsets.items():
+        p, s = (round((time - strip.offset) * strip.rate) for time in times)
+        if not railed[p:s].any() and (motion := first_motion(triaxial.components, samples, p, s)):
+            motions[number] = motion
+    return onsets, motions
 
 
 def _as_event(name: str, onsets: dict[str, tuple[float, float]], cut: Cut, network: Network) -> str:

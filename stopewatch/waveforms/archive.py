@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 
 import numpy as np
@@ -41,10 +41,19 @@ class Strip:
 
 
 @dataclass(frozen=True)
+class Triaxial:
+    """The three components of a sensor, on the instants of its strip."""
+
+    components: str  # the last letter of each channel's code, in alphabetical order
+    samples: Array  # (3, samples)
+
+
+@dataclass(frozen=True)
 class Cut:
     start: int  # seconds since 1970
     seconds: int
     strips: list[Strip]
+    triaxial: dict[str, Triaxial] = field(default_factory=dict)
 
 
 def one_channel_each(spans: Iterable[Span]) -> list[Span]:
@@ -56,6 +65,13 @@ def one_channel_each(spans: Iterable[Span]) -> list[Span]:
     return [span for span in spans if span.channel == best[span.sensor][2]]
 
 
+def with_components(spans: Iterable[Span]) -> list[Span]:
+    """Each sensor's one channel, and the others whose codes differ from it only in their last letter."""
+    spans = list(spans)
+    instruments = {(span.sensor, span.channel[:-1]) for span in one_channel_each(spans)}
+    return [span for span in spans if (span.sensor, span.channel[:-1]) in instruments]
+
+
 def too_slow(spans: list[Span], lowest_rate: float) -> str | None:
     """In words, the sensors that are sampled below a rate."""
     if not (slow := sorted({span.sensor: span.rate for span in spans if span.rate < lowest_rate}.items())):
@@ -65,23 +81,45 @@ def too_slow(spans: list[Span], lowest_rate: float) -> str | None:
 
 
 class Archive:
+    """`spans` are those of each sensor's one channel."""
+
     def __init__(self, spans: Iterable[Span]) -> None:
-        self.spans = sorted(one_channel_each(spans), key=lambda span: (span.start, span.sensor, span.count))
-        self._starts = np.array([span.start for span in self.spans], dtype=np.int64)
-        self._reach = np.maximum.accumulate(np.array([span.end for span in self.spans], dtype=np.int64))
+        self._all = sorted(with_components(spans), key=lambda span: (span.start, span.sensor, span.count))
+        self.spans = one_channel_each(self._all)
+        self._channels = {span.sensor: span.channel for span in self.spans}
+        self._starts = np.array([span.start for span in self._all], dtype=np.int64)
+        self._reach = np.maximum.accumulate(np.array([span.end for span in self._all], dtype=np.int64))
 
     def periods(self, seconds: int) -> list[int]:
         """The starts of the periods of that length that hold samples."""
         return sorted({start for span in self.spans for start in periods_of(span, seconds)})
 
-    def cut(self, start: int, seconds: int, sensors: Iterable[str]) -> Cut:
+    def cut(self, start: int, seconds: int, sensors: Iterable[str], *, three_components: bool = False) -> Cut:
         """Where spans overlap, the one that starts first stands."""
-        low, high, found = start * NANO, (start + seconds) * NANO, defaultdict(list)
-        for span in self.spans[self._reach.searchsorted(low, "right") : self._starts.searchsorted(high)]:
+        low, high = start * NANO, (start + seconds) * NANO
+        found = defaultdict[str, dict[str, list[Span]]](dict)
+        for span in self._all[self._reach.searchsorted(low, "right") : self._starts.searchsorted(high)]:
             if span.end > low:
-                found[span.sensor].append(span)
-        strips = [_join(found[name], low, high) for name in sensors if name in found]
-        return Cut(start, seconds, [strip for strip in strips if not np.isnan(strip.samples).all()])
+                found[span.sensor].setdefault(span.channel, []).append(span)
+        strips, triaxial = [], {}
+        for name in sensors:
+            channels, main = found[name], self._channels.get(name)
+            if main not in channels or np.isnan((strip := _join(channels[main], low, high)).samples).all():
+                continue
+            strips.append(strip)
+            if three_components and len(channels) == 3:
+                codes = sorted(channels, key=str.upper)
+                parts = [strip if code == main else _join(channels[code], low, high) for code in codes]
+                if all(_in_step(part, strip) for part in parts):
+                    components = "".join(code[-1].upper() for code in codes)
+                    triaxial[name] = Triaxial(components, np.array([part.samples for part in parts]))
+        return Cut(start, seconds, strips, triaxial)
+
+
+def _in_step(part: Strip, strip: Strip) -> bool:
+    """Components that are sampled apart would turn a line into an ellipse."""
+    together = part.rate == strip.rate and abs(part.offset - strip.offset) * strip.rate < 0.05
+    return together and not np.isnan(part.samples).all()
 
 
 def periods_of(span: Span, seconds: int) -> range:

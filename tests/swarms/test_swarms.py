@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import swarm as trials
 from stopewatch import Event, StopewatchError
 from stopewatch.events import format_time
 from stopewatch.simulation.noise import START, write_miniseed
@@ -17,6 +16,7 @@ from stopewatch.swarms.scan import scan
 from stopewatch.waveforms.archive import Cut, Strip
 from stopewatch.waveforms.network import Network
 from stopewatch.waveforms.onsets import akaike_onset
+from trials import swarms as trials
 from trials.harness import run
 
 BANDS = [(30.0, 70.0), (70.0, 210.0), (210.0, 630.0)]

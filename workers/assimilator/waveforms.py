@@ -26,8 +26,8 @@ from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact
 from stopewatch.record.packing import pack, unpack
 from stopewatch.record.waveforms import Chore
 from stopewatch.settings.waveforms import HOUR, MARGIN
-from stopewatch.swarms.attenuation import calibrate
-from stopewatch.swarms.scan import Detection
+from stopewatch.swarms.known import law_from, orientations_from
+from stopewatch.swarms.scan import Detection, aimed
 from stopewatch.waveforms.network import Network
 from workers.arrays import ArrayCache
 from workers.assimilator.futures import JobBoard
@@ -48,6 +48,10 @@ class Listener:
         self._site, self._reviewed = site, False
         self._tidied = self._calibrated = -float("inf")
         self._assimilated = -1  # events, at the last calibration
+        self._oriented, self._oriented_events = (
+            -float("inf"),
+            0,
+        )  # when, and on how many, they were last fitted
 
     def listen(self) -> None:
         while not self._board.closed:
@@ -150,17 +154,33 @@ class Listener:
     def _scan(self, chore: Chore, site: Site) -> None:
         network = Network.of(site, chore.start, chore.stop)
         cut = waveforms.archive(self._folder, chore).cut(
-            chore.start, chore.stop - chore.start, network.sensors
+            chore.start,
+            chore.stop - chore.start,
+            network.sensors,
+            three_components=site.settings.swarms.three_components,
         )
         arguments = site.settings.swarms.model_dump(), self._law(site, network)
         [result] = self._results("scan", [SwarmPiece(cut, network)], *arguments)
+        if cut.triaxial.keys() - site.orientations.keys():
+            self._orient(site)
         with self._folder.writing() as db:
+            orientations = swarms.orientations(db, site)
             for detection in unpack(list[Detection], result):
-                swarms.enter(db, detection, site.layout, time.time())
+                swarms.enter(db, aimed(detection, orientations), site.layout, time.time())
             reached = max(chore.stop - MARGIN, get_fact(db, "swarms_reached") or 0)
             set_fact(db, "swarms_reached", reached)
             noise_alerts.swarm(db, swarms.events_before(db, reached, HOUR), site, time.time())
             waveforms.finish(db, chore)
+
+    def _orient(self, site: Site) -> None:
+        """A fit solves a table for each sensor, so it waits for an hour, or for half as many events again."""
+        assimilated = events.counts(self._folder.db)["assimilated"]
+        waited = time.monotonic() - self._oriented > _RECALIBRATE
+        if assimilated > self._oriented_events * (1 if waited else 1.5):
+            self._oriented, self._oriented_events = time.monotonic(), assimilated
+            fitted = orientations_from(swarms.of_known_place(self._folder.db, site.layout), site)
+            with self._folder.writing() as db:
+                swarms.keep_orientations(db, fitted, site)
 
     def _law(self, site: Site, network: Network) -> dict[str, Any] | None:
         """The site's own, or else one from the detections that have been located by their picks."""
@@ -173,9 +193,11 @@ class Listener:
         young = law is None or law["events"] < _YOUNG
         if assimilated != self._assimilated and (young or time.monotonic() - self._calibrated > _RECALIBRATE):
             self._assimilated, self._calibrated = assimilated, time.monotonic()
-            known = [(network.grid.to_local(at), own) for at, own in swarms.of_known_place(db)]
+            known = [
+                each for each in swarms.of_known_place(db, site.layout) if each.amplitudes.bands == bands
+            ]
             with suppress(StopewatchError):  # too few so far
-                law = calibrate([each for each in known if each[1].bands == bands], network).model_dump()
+                law = law_from(known, network).model_dump()
                 with self._folder.writing():
                     set_fact(db, "swarm_law", law)
         return law

@@ -1,0 +1,30 @@
+"""Detections whose events are already located: they teach the law, the scale and the orientations."""
+
+from dataclasses import dataclass
+
+from stopewatch.grid import Array
+from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.orientations import Orientation
+from stopewatch.mine.site import Site
+from stopewatch.swarms.attenuation import Amplitudes, calibrate
+from stopewatch.swarms.magnitudes import with_scale
+from stopewatch.swarms.polarisation import Motion, fit_orientations
+from stopewatch.waveforms.network import Network
+
+
+@dataclass(frozen=True)
+class Known:
+    place: Array  # local metres
+    magnitude: float | None  # the catalogue's own
+    amplitudes: Amplitudes
+    motions: dict[str, Motion]
+
+
+def law_from(known: list[Known], network: Network) -> Law:
+    law = calibrate([(each.place, each.amplitudes) for each in known], network)
+    sized = [(each.place, each.amplitudes, each.magnitude) for each in known if each.magnitude is not None]
+    return with_scale(law, sized, network)
+
+
+def orientations_from(known: list[Known], site: Site) -> dict[str, Orientation]:
+    return fit_orientations([(each.place, each.motions) for each in known], site)
