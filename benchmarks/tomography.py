@@ -1,6 +1,5 @@
 """Tomography at the size of a block cave: 1.2 million nodes, 28 sensors, 5,000 events, 20 iterations."""
 
-import csv
 import json
 import resource
 import shutil
@@ -13,17 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from service.processes.supervisor import own_command
-from stopewatch.grid import Array, Grid
+from stopewatch.grid import Grid
 from stopewatch.simulation.caves import BlockCave, make_events
+from trials.tomograms import location_errors
 
 SIGMA = 0.0003
-
-
-def location_errors(path: Path, truth: Array) -> Array:
-    with path.open() as file:
-        found = [[float(row[axis] or "nan") for axis in "xyz"] for row in csv.DictReader(file)]
-    errors = np.linalg.norm(found - truth, axis=1)
-    return errors[np.isfinite(errors)]
 
 
 def main() -> None:

@@ -16,6 +16,9 @@ def add(commands: Any) -> None:
     tomography.add_argument("--against", type=Path, metavar="DIR", help="an earlier result to compare with")
     tomography.add_argument("--iterations", type=within(int, 1, 1000), default=12, help="default %(default)s")
     tomography.add_argument("--spacing", type=within(float, 1e-3), help="of the unknowns, in metres")
+    tomography.add_argument(
+        "--no-caves", action="store_true", help="keep the rock smooth, however slow it is"
+    )
 
     summary = "Measure hourly velocity change from noise, with no service."
     noise = command(commands, "noise", "noise.noise", summary, site, waveform_files)

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from stopewatch.grid import Array, Grid
-from stopewatch.tomography.inversion import STRENGTHS, Tomogram
+from stopewatch.tomography.inversion import Tomogram
+from stopewatch.tomography.regularisation import STRENGTHS
 
 
 def plot_trade_off(tomogram: Tomogram, path: Path) -> None:
@@ -28,10 +29,12 @@ def plot_trade_off(tomogram: Tomogram, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def plot_sections(grid: Grid, rows: dict[str, tuple[Array, str]], through: Array, path: Path) -> None:
+def plot_sections(
+    grid: Grid, rows: dict[str, tuple[Array, str]], through: Array, path: Path, outline: Array | None = None
+) -> None:
     """A row of three cuts through a node for each (field, colour map). Fields are in the mine's order.
 
-    A field with a diverging map is centred on zero, and NaN is grey.
+    A field with a diverging map is centred on zero, and NaN is grey. `outline` is drawn round its true nodes.
     """
     figure = Figure(figsize=(12, 3.3 * len(rows)), layout="constrained")
     places = [origin + axis for origin, axis in zip(grid.origin, grid.axes(), strict=True)]
@@ -39,12 +42,14 @@ def plot_sections(grid: Grid, rows: dict[str, tuple[Array, str]], through: Array
         figure.subplots(len(rows), 3, squeeze=False), rows.items(), strict=True
     ):
         known = field[np.isfinite(field)] if np.isfinite(field).any() else np.zeros(1)
-        reach = np.abs(known).max()
+        reach = np.abs(known).max() or 1.0
         low, high = (-reach, reach) if colours == "RdBu" else (known.min(), known.max())
         for panel, cut in zip(panels, (2, 1, 0), strict=True):
             across, up = (axis for axis in range(3) if axis != cut)
             values = field.take(through[cut], cut).T
             mesh = panel.pcolormesh(places[across], places[up], values, cmap=colours, vmin=low, vmax=high)
+            if outline is not None and (body := outline.take(through[cut], cut).T).any():
+                panel.contour(places[across], places[up], body, [0.5], colors="crimson", linewidths=1)
             panel.set(
                 title=f"{'xyz'[cut]} = {places[cut][through[cut]]:.0f} m", aspect="equal", facecolor="0.75"
             )

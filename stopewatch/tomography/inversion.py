@@ -1,211 +1,248 @@
-"""The iterations: solve the tables, locate, trace, and step (Mercier and others, on block caves)."""
+"""The iterations of tomography (Mercier and others, on block caves).
+
+First the rock is taken to be smooth. If that leaves a deep low, the inversion is done again with a cave in
+its place, and the cave is kept if it predicts the picks that are held out as well.
+"""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from stopewatch.errors import StopewatchError
+from stopewatch import anisotropy
+from stopewatch.arrays import Floats
 from stopewatch.events import Event
 from stopewatch.geostatistics.prior import station_std
-from stopewatch.grid import Array, Lattice
-from stopewatch.location.observation import Observation, Rays, observe
+from stopewatch.location.observation import Observation
 from stopewatch.mine.site import Layout, Site
-from stopewatch.threads import cores
-from stopewatch.tomography.system import Linearised, Prior, Refit, Solutions, Unknowns
-from stopewatch.traveltime.tables import Tables, perturbed, solve_table
+from stopewatch.tomography import caves, resolution
+from stopewatch.tomography.caves import Cave
+from stopewatch.tomography.forward import Forward, Model, forward
+from stopewatch.tomography.regularisation import (
+    ENOUGH_HELD,
+    FOLDS,
+    TradeOff,
+    choose,
+    held_picks,
+    misfit,
+    robust_weights,
+    scatter,
+)
+from stopewatch.tomography.system import Prior, Refit, Solutions, Unknowns
 
-STRENGTHS = 10.0 ** np.arange(6, -3.1, -0.25)
 _CELLS = 45  # along the longest side, unless a spacing is given
-_HELD_OUT, _SPARE = (
-    0.15,
-    4,
-)  # the share of picks kept out, and the picks that an event keeps beyond its unknowns
 _STEP, _LONGEST_STEP = 0.6, 0.25
 _SETBACKS = 2
-_FLOOR = np.log(0.04)  # air, in rock
-_CHECKER = 0.05
-
-
-@dataclass(frozen=True)
-class TradeOff:
-    """For each of STRENGTHS: the model's norm, and the fitted and held-out picks' misfits in seconds."""
-
-    norm: Array
-    fitted: Array
-    held_out: Array
-    chosen: float
+_FLOOR, _CEILING = np.log(0.04), np.log(3)  # of a velocity over the reference; the first is air, in rock
+_MOST_ANISOTROPIC = 0.2  # the length of a phase's five numbers; beyond 0.43 a time could be imaginary
+_CAVE_ITERATIONS = 10
+_TIE = 1.03  # misfits of a thousand held-out picks differ this much by chance
+_BLUNT = 0.8  # cells: a cave's first edge, which is wide so that rays a little way off can feel it
+_NUMBERS = 2 * anisotropy.NUMBERS
 
 
 @dataclass(frozen=True)
 class Tomogram:
     layout: Layout  # its lattice is the inversion's
-    velocity: Array  # (2, nx, ny, nz), in local order
-    delays: Array  # (sensors, 2)
+    velocity: Floats  # (2, nx, ny, nz), in local order
+    rock: Floats  # the same without the caves
+    error: Floats  # (nx, ny, nz), of the logarithm of Vp
+    caves: list[Cave]
+    anisotropy: Floats  # (2, 5)
+    fabrics: dict[str, anisotropy.Fabric]  # of the phases that were picked
+    delays: Floats  # (sensors, 2)
     observations: list[Observation]  # of every event, in the final model
     misfits: list[float]  # before each iteration and after the last, seconds
     trade_off: TradeOff
-    coverage: Array  # on the lattice: the rays that pass each node
-    checkerboard: Array  # (2, lattice nodes): a pattern, and what the same inversion makes of it
+    coverage: Floats  # on the lattice: the rays that pass each node
+    checkerboard: Floats  # (2, lattice nodes): a pattern, and what the same inversion makes of it
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    model: Model
+    final: Forward
+    prior: Prior
+    trade_off: TradeOff
+    misfits: list[float]
 
 
 def invert(
-    site: Site, events: list[Event], iterations: int, spacing: float | None, progress: Callable[[str], None]
+    site: Site,
+    events: list[Event],
+    iterations: int,
+    spacing: float | None,
+    progress: Callable[[str], None],
+    *,
+    find_caves: bool = True,
 ) -> Tomogram:
-    grid = site.layout.grid
-    lattice = grid.covering(spacing or max(grid.spacing, float(grid.extent.max()) / _CELLS))
-    layout, rng = replace(site.layout, lattice=lattice), np.random.default_rng(site.settings.ensemble.seed)
-    state = Unknowns(np.zeros((2, lattice.size), dtype=np.float32), np.zeros(2 * len(layout.sensors)))
-    lots, misfits = [rng.random(len(event.picks)) for event in events], []
-    best, setbacks = np.inf, 0
-    for iteration in range(iterations + 1):
-        velocity, observations = _locate_all(site, layout, state, events)
-        system = _linearise(observations, state, layout)
-        weights = _robust_weights(system)
-        misfits.append(_misfit(Refit(system, weights)(system.residual), weights))
+    inversion = _Inversion(site, events, spacing, progress)
+    outcome = inversion.smooth(iterations)
+    if find_caves and (hollow := inversion.with_caves(outcome)):
+        with_cave, without = hollow.trade_off.held_out.min(), outcome.trade_off.held_out.min()
         progress(
-            f"iteration {iteration} of {iterations}: {len(system.starts)} "
-            f"events, misfit {misfits[-1] * 1e3:.3f} ms"
+            f"held-out picks fit to {with_cave * 1e3:.3f} ms with a cave, and {without * 1e3:.3f} ms without"
         )
-        if iteration == iterations:
-            break
-        # The prior and its strength adapt while that helps the held-out picks. Then every pick is used.
-        choosing = iteration == 0 or (setbacks < _SETBACKS and iteration < 0.8 * iterations)
-        held = _held_out(observations, lots) & choosing
-        refit, data = Refit(system, weights * ~held), system.residual + system.forward(state)
-        if choosing:
-            trial = Prior(lattice, station_std(site), state.logs[0] if iteration else None)
-            solutions = Solutions(system, trial, refit, data)
-            tried = _choose(solutions, refit, weights, held)
-            setbacks = setbacks + 1 if tried.held_out.min() > 0.99 * best else 0
-            if not setbacks:
-                best, prior, trade_off = tried.held_out.min(), trial, tried
-        if setbacks or not choosing:
-            solutions = Solutions(system, prior, refit, data)
-        state = state.toward(solutions.model(trade_off.chosen), _STEP, _LONGEST_STEP)
-        state.logs = np.clip(state.logs, _FLOOR, np.log(3))
-        state.logs[1] = np.minimum(
-            state.logs[1], state.logs[0] + 0.9 * np.log(site.velocity[0] / site.velocity[1]).min()
+        outcome = hollow if with_cave <= _TIE * without else outcome
+    return inversion.appraised(outcome)
+
+
+class _Inversion:
+    def __init__(
+        self, site: Site, events: list[Event], spacing: float | None, progress: Callable[[str], None]
+    ) -> None:
+        self._site, self._events, self._progress, self._grid = site, events, progress, site.layout.grid
+        self._lattice = self._grid.covering(
+            spacing or max(self._grid.spacing, float(self._grid.extent.max()) / _CELLS)
         )
+        self._layout = replace(site.layout, lattice=self._lattice)
+        self._rng = np.random.default_rng(site.settings.ensemble.seed)
+        self._lots = [self._rng.random(len(event.picks)) for event in events]
+        self._even_prior = Prior(self._lattice, station_std(site), None)
 
-    coverage = np.bincount(system.seconds.indices % lattice.size, minlength=lattice.size)
-    test = _checkerboard(
-        system, weights, Prior(lattice, station_std(site), None), lattice, trade_off.chosen, misfits[-1], rng
-    )
-    return Tomogram(
-        layout, velocity, state.delays.reshape(-1, 2), observations, misfits, trade_off, coverage, test
-    )
-
-
-def _locate_all(
-    site: Site, layout: Layout, state: Unknowns, events: list[Event]
-) -> tuple[Array, list[Observation]]:
-    velocity = np.stack([perturbed(*pair, layout) for pair in zip(site.velocity, state.logs, strict=True)])
-    picked = {(pick.sensor, pick.phase) for event in events for pick in event.picks}
-
-    def table(number: int) -> Array:
-        if (layout.sensor_ids[number // 2], "PS"[number % 2]) not in picked:
-            return unused
-        return solve_table(velocity[number % 2], layout.grid.spacing, layout.sensors[number // 2])
-
-    unused = np.zeros(layout.grid.shape, dtype=np.float32)
-    with ThreadPoolExecutor(cores()) as threads:
-        solved = list(threads.map(table, range(2 * len(layout.sensors))))
-        # With no logs, rays give their time in the present model and not in the reference.
-        tables = Tables.of(
-            replace(layout, delays=total_delays(layout, state.delays)), solved, np.zeros_like(state.logs)
+    def smooth(self, iterations: int) -> _Outcome:
+        fields = Unknowns(
+            np.zeros((2, self._lattice.size), dtype=np.float32), np.zeros(2 * len(self._layout.sensors))
         )
-        return velocity, list(threads.map(partial(observe, tables=tables), events))
+        model, misfits = (
+            Model(fields=fields, anisotropy=np.zeros((2, anisotropy.NUMBERS)), caves=[]),
+            list[float](),
+        )
+        best, setbacks = np.inf, 0
+        for iteration in range(iterations):
+            step = _Step(model, self._forward(model, f"iteration {iteration} of {iterations}", misfits))
+            # The prior and its strength adapt while that helps the held-out picks. Then every pick is used.
+            choosing = iteration == 0 or (setbacks < _SETBACKS and iteration < 0.8 * iterations)
+            held = held_picks(step.present.observations, self._lots) & choosing
+            if choosing:
+                trial = Prior(
+                    self._lattice, station_std(self._site), model.fields.logs[0] if iteration else None
+                )
+                solutions, tried = step.chosen(trial, self._lots)
+                setbacks = setbacks + 1 if tried.held_out.min() > 0.99 * best else 0
+                if not setbacks:
+                    best, prior, trade_off = tried.held_out.min(), trial, tried
+            if setbacks or not choosing:
+                solutions = step.solutions(prior, held)
+            model = self._bounded(step.taken(solutions, trade_off.chosen))
+        final = self._forward(model, f"iteration {iterations} of {iterations}", misfits)
+        return _Outcome(model=model, final=final, prior=prior, trade_off=trade_off, misfits=misfits)
 
-
-def total_delays(layout: Layout, found: Array) -> dict[str, tuple[float, float]]:
-    """The site's stated station terms plus those that the inversion has found."""
-    pairs = zip(layout.sensor_ids, found.reshape(-1, 2), strict=True)
-    return {name: tuple((own + layout.delays.get(name, (0.0, 0.0))).tolist()) for name, own in pairs}
-
-
-def _linearise(observations: list[Observation], state: Unknowns, layout: Layout) -> Linearised:
-    rays: list[Rays] = [each.rays for each in observations if each.rays]
-    if len(rays) < 10:
-        why = next((f"; for instance, {each.reason}" for each in observations if each.reason), "")
-        raise StopewatchError(f"only {len(rays)} events could be located, and tomography needs many{why}")
-    size, lengths = layout.lattice.size, np.concatenate([np.diff(each.pointers) for each in rays])
-    which = np.concatenate([2 * each.sensor + each.phase for each in rays])
-    nodes = np.concatenate([each.nodes for each in rays]) + np.repeat(
-        (size * (which % 2)).astype(np.int32), lengths
-    )
-    pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32 if len(nodes) < 2**31 else np.int64)
-    seconds = sparse.csr_array(
-        (np.concatenate([each.seconds for each in rays]), nodes, pointers), (len(which), 2 * size)
-    )
-    residual = np.concatenate([each.observed for each in rays]) - seconds.sum(axis=1)
-    jacobian = np.vstack([np.pad(each.jacobian, [(0, 0), (0, 4 - each.jacobian.shape[1])]) for each in rays])
-    starts = np.cumsum([0] + [len(each.pick) for each in rays[:-1]])
-    return Linearised(
-        seconds,
-        which,
-        starts,
-        jacobian,
-        residual,
-        np.concatenate([each.sigma for each in rays]),
-        len(state.delays),
-    )
-
-
-def _robust_weights(system: Linearised) -> Array:
-    """The scale is taken far out, because the few rays that a cave delays are signal and not outliers."""
-    scores = system.residual / system.sigma
-    scale = max(1.0, float(np.percentile(np.abs(scores), 90)) / 1.645)
-    return 1 / (system.sigma**2 * (1 + (scores / (4 * scale)) ** 2) ** 2)
-
-
-def _misfit(residual: Array, weights: Array) -> float:
-    return float(np.sqrt(np.average(residual**2, weights=weights)))
-
-
-def _held_out(observations: list[Observation], lots: list[Array]) -> Array:
-    """The same picks in every iteration, and never so many that their event is left loose."""
-    held = []
-    for observation, lot in zip(observations, lots, strict=True):
-        if rays := observation.rays:
-            own = lot[rays.pick]
-            held.append(
-                (own < _HELD_OUT) & (own.argsort().argsort() < len(own) - rays.jacobian.shape[1] - _SPARE)
+    def with_caves(self, smooth: _Outcome) -> _Outcome | None:
+        """The rock starts again from its level, and its prior is even, so that it cannot mimic the cave."""
+        logs = smooth.model.fields.logs
+        found = caves.suggested(self._lattice.resample(logs[0], self._grid), self._grid)
+        level = np.zeros_like(logs) + np.median(logs, axis=1, keepdims=True)
+        model = replace(smooth.model, fields=replace(smooth.model.fields, logs=level), caves=found)
+        misfits = list(smooth.misfits)
+        for iteration in range(_CAVE_ITERATIONS):
+            if not model.caves:
+                return None
+            edge = float(np.interp(iteration, [0, _CAVE_ITERATIONS / 2], [_BLUNT, caves.SHARP]))
+            step = _Step(
+                model, self._forward(model, f"cave, {iteration} of {_CAVE_ITERATIONS}", misfits, edge)
             )
-    return np.concatenate(held)
-
-
-def _choose(solutions: Solutions, refit: Refit, weights: Array, held: Array) -> TradeOff:
-    if held.sum() < 10:
-        raise StopewatchError(
-            "too few picks can be held out to choose the regularisation: events need nine or more"
+            choosing = iteration < 0.8 * _CAVE_ITERATIONS
+            held = held_picks(step.present.observations, self._lots) & choosing
+            if choosing:
+                solutions, trade_off = step.chosen(self._even_prior, self._lots)
+            else:
+                solutions = step.solutions(self._even_prior, held)
+            model = self._bounded(step.taken(solutions, trade_off.chosen))
+            model = replace(
+                model, caves=[cave.recentred() for cave in model.caves if caves.is_resolved(cave, self._grid)]
+            )
+        if not model.caves:
+            return None
+        final = self._forward(model, f"cave, {_CAVE_ITERATIONS} of {_CAVE_ITERATIONS}", misfits)
+        return _Outcome(
+            model=model, final=final, prior=self._even_prior, trade_off=trade_off, misfits=misfits
         )
-    residuals = [solutions.residual(strength) for strength in STRENGTHS]
-    # A held-out pick is predicted through its event's location, whose own error counts too.
-    trust = 1 / (1 / weights + refit.fitted_variance)
-    held_out = np.array([_misfit(residual[held], trust[held]) for residual in residuals])
-    fitted = np.array([_misfit(residual, refit.weights) for residual in residuals])
-    chosen = STRENGTHS[np.argmax(held_out <= 1.002 * held_out.min())]  # of equals, the smoothest
-    return TradeOff(
-        np.array([solutions.norm(strength) for strength in STRENGTHS]), fitted, held_out, float(chosen)
-    )
+
+    def appraised(self, outcome: _Outcome) -> Tomogram:
+        model, final, strength, lattice = (
+            outcome.model,
+            outcome.final,
+            outcome.trade_off.chosen,
+            self._lattice,
+        )
+        step = _Step(model, final)
+        covariance = step.solutions(outcome.prior, np.zeros(len(step.weights), dtype=bool)).covariance(
+            strength
+        )
+        numbers = anisotropy.PRIOR_STD**2 * covariance[:_NUMBERS, :_NUMBERS].reshape(2, 5, 2, 5)
+        shapes = covariance[_NUMBERS:, _NUMBERS:].reshape(
+            len(model.caves), caves.MODES, len(model.caves), caves.MODES
+        )
+        found = [replace(cave, covariance=shapes[n, :, n]) for n, cave in enumerate(model.caves)]
+        trial = resolution.Trial(
+            final=final, weights=step.weights, strength=strength, scatter=step.scatter, rng=self._rng
+        )
+        error = lattice.resample(resolution.field_error(trial, outcome.prior, lattice), self._grid)
+        return Tomogram(
+            layout=self._layout,
+            velocity=final.velocity,
+            rock=final.rock,
+            error=np.hypot(error, resolution.boundary_error(found, self._grid)),
+            caves=found,
+            anisotropy=model.anisotropy,
+            fabrics={
+                "PS"[phase]: anisotropy.describe(model.anisotropy[phase], numbers[phase, :, phase])
+                for phase in np.unique(final.system.which % 2)
+            },
+            delays=model.fields.delays.reshape(-1, 2),
+            observations=final.observations,
+            misfits=outcome.misfits,
+            trade_off=outcome.trade_off,
+            coverage=np.bincount(final.system.seconds.indices % lattice.size, minlength=lattice.size),
+            checkerboard=resolution.checkerboard(trial, self._even_prior, lattice),
+        )
+
+    def _forward(self, model: Model, label: str, misfits: list[float], edge: float = caves.SHARP) -> Forward:
+        """Its misfit is told, and added to `misfits`."""
+        found = forward(self._site, self._layout, model, self._events, edge * self._grid.spacing)
+        system, weights = found.system, robust_weights(found.system)
+        misfits.append(misfit(Refit(system, weights)(system.residual), weights))
+        self._progress(f"{label}: {len(system.starts)} events, misfit {misfits[-1] * 1e3:.3f} ms")
+        return found
+
+    def _bounded(self, model: Model) -> Model:
+        logs, reference = np.clip(model.fields.logs, _FLOOR, _CEILING), self._site.velocity
+        logs[1] = np.minimum(logs[1], logs[0] + 0.9 * np.log(reference[0] / reference[1]).min())
+        excess = np.maximum(np.linalg.norm(model.anisotropy, axis=1, keepdims=True) / _MOST_ANISOTROPIC, 1)
+        return replace(model, fields=replace(model.fields, logs=logs), anisotropy=model.anisotropy / excess)
 
 
-def _checkerboard(
-    system: Linearised,
-    weights: Array,
-    prior: Prior,
-    lattice: Lattice,
-    strength: float,
-    noise: float,
-    rng: np.random.Generator,
-) -> Array:
-    """Along the final rays, with noise as large as the final misfit, and with sources free to move."""
-    waves = np.sin(np.pi * lattice.positions(np.arange(lattice.size)) / (lattice.extent.max() / 5))
-    pattern = _CHECKER * waves.prod(axis=1)
-    data = system.forward(Unknowns(np.stack([pattern, pattern]), np.zeros(system.tables)))
-    data = data + noise * rng.standard_normal(len(data))
-    return np.stack([pattern, Solutions(system, prior, Refit(system, weights), data).model(strength).logs[0]])
+class _Step:
+    """From a model, along its own rays."""
+
+    def __init__(self, model: Model, present: Forward) -> None:
+        self.model, self.present, system = model, present, present.system
+        self.weights = robust_weights(system)
+        # The picks' errors may be understated. The parameters' prior is weighed against their real scatter.
+        self.scatter = scatter(Refit(system, self.weights)(system.residual), system, self.weights)
+        self._data = system.residual + system.forward(model.fields) + present.columns @ model.parameters()
+
+    def solutions(self, prior: Prior, held: Floats) -> Solutions:
+        system, columns = self.present.system, self.present.columns / self.scatter
+        return Solutions(system, prior, Refit(system, self.weights * ~held), self._data, columns)
+
+    def chosen(self, prior: Prior, lots: list[Floats]) -> tuple[Solutions, TradeOff]:
+        """The solutions are those of the first fold."""
+        folds: list[tuple[Solutions, Refit, Floats]] = []
+        while len(folds) < FOLDS and sum(held.sum() for _, _, held in folds) < ENOUGH_HELD:
+            held = held_picks(self.present.observations, lots, len(folds))
+            folds.append(
+                (self.solutions(prior, held), Refit(self.present.system, self.weights * ~held), held)
+            )
+        return folds[0][0], choose(folds, self.weights)
+
+    def taken(self, solutions: Solutions, strength: float) -> Model:
+        model, wanted = self.model, solutions.parameters(strength) / self.scatter
+        numbers = anisotropy.PRIOR_STD * wanted[:_NUMBERS].reshape(2, -1)
+        shapes = wanted[_NUMBERS:].reshape(-1, caves.MODES)
+        return Model(
+            fields=model.fields.toward(solutions.model(strength), _STEP, _LONGEST_STEP),
+            anisotropy=model.anisotropy + _STEP * (numbers - model.anisotropy),
+            caves=[cave.toward(shape, _STEP) for cave, shape in zip(model.caves, shapes, strict=True)],
+        )

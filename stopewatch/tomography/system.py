@@ -8,6 +8,10 @@ eliminated. With B the weighting and that removal, and G the sensitivities,
 
 is solved in one Krylov space of the data, which is the same for every strength. A step costs two products
 with G for each of its vectors, and the model's size hardly matters.
+
+A few more unknowns, those of the anisotropy and of a cave's boundary, have priors of their own that the
+strength must not scale. Their covariance is added to that of the picks, so B whitens them away, and they are
+then fitted to what m leaves.
 """
 
 from dataclasses import dataclass
@@ -58,6 +62,21 @@ class Prior:
         )
         return _SPREAD**2 * (self._freedom * total).ravel() + _LEVEL**2 * field.sum()
 
+    def draw(self, rng: np.random.Generator) -> Unknowns:
+        """Fields at a strength of one, with no station terms."""
+
+        def field() -> Array:
+            total = np.zeros(self._lattice.shape)
+            for (_, share), axes in zip(_SCALES, self._kernels, strict=True):
+                roots = [
+                    vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in map(np.linalg.eigh, axes)
+                ]
+                total += np.sqrt(share) * along_axes(rng.standard_normal(self._lattice.shape), roots)
+            return _SPREAD * (self._freedom * total).ravel()
+
+        common = field()
+        return Unknowns(np.stack([common, common + np.sqrt(_RATIO) * field()]), np.zeros(0))
+
     def times(self, pull: Unknowns) -> Unknowns:
         common = self._smooth(pull.logs.sum(axis=0))
         shear = _RATIO * self._smooth(pull.logs[1]) if pull.logs[1].any() else 0
@@ -102,13 +121,21 @@ class Refit:
 
 
 class Solutions:
-    """The solutions for `data`, at any strength. Picks of zero weight are kept out, but still predicted."""
+    """The solutions for `data`, at any strength. Picks of zero weight are kept out, but still predicted.
 
-    def __init__(self, system: Linearised, prior: Prior, refit: Refit, data: Array) -> None:
-        self._system, self._prior, self._root = system, prior, np.sqrt(refit.weights)
+    `columns` are the delays by further unknowns, the parameters, each with a standard normal prior.
+    """
+
+    def __init__(
+        self, system: Linearised, prior: Prior, refit: Refit, data: Array, columns: Array | None = None
+    ) -> None:
+        self._system, self._prior, self._refit, self._root = system, prior, refit, np.sqrt(refit.weights)
         self._data = refit(data)
-        basis, predicted = np.zeros((2, _VECTORS, len(data)))
-        vector, size = self._root * self._data, 0
+        self._columns = np.array([] if columns is None else [*map(refit, columns.T)]).reshape(-1, len(data))
+        self._turn, self._sizes, self._shapes = np.linalg.svd(self._root * self._columns, full_matrices=False)
+        basis, predicted, images = np.zeros((3, _VECTORS, len(data)))
+        whitened = self._whiten(self._root * self._data)
+        vector, size = whitened, 0
         while size < _VECTORS:
             before = np.linalg.norm(vector)
             for _ in range(2):
@@ -118,12 +145,15 @@ class Solutions:
             if np.linalg.norm(vector) <= 1e-5 * before:
                 break
             basis[size] = vector / np.linalg.norm(vector)
-            predicted[size] = refit(system.forward(self._model(basis[size])))
-            vector, size = self._root * predicted[size], size + 1
-        self._basis, self._predicted = basis[:size], predicted[:size]
-        images = self._predicted * self._root
+            predicted[size] = refit(system.forward(self._model(self._whiten(basis[size]))))
+            images[size] = self._whiten(self._root * predicted[size])
+            vector, size = images[size], size + 1
+        self._basis, self._predicted, images = basis[:size], predicted[:size], images[:size]
         self._fit, self._roughness = images @ images.T, (self._basis @ images.T + images @ self._basis.T) / 2
-        self._pull = images @ (self._root * self._data)
+        self._pull = images @ whitened
+
+    def _whiten(self, vector: Array) -> Array:
+        return vector - ((1 - (1 + self._sizes**2) ** -0.5) * (self._shapes @ vector)) @ self._shapes
 
     def _model(self, vector: Array) -> Unknowns:
         return self._prior.times(self._system.back(self._root * vector))
@@ -131,12 +161,40 @@ class Solutions:
     def _coefficients(self, strength: float) -> Array:
         return np.linalg.lstsq(self._fit + strength * self._roughness, self._pull, rcond=1e-13)[0]
 
+    def _split(self, strength: float) -> tuple[Array, Array]:
+        """The parameters, and what is left of the data."""
+        left = self._data - self._coefficients(strength) @ self._predicted
+        parameters = self._turn @ (self._sizes / (1 + self._sizes**2) * (self._shapes @ (self._root * left)))
+        return parameters, left - parameters @ self._columns
+
+    def parameters(self, strength: float) -> Array:
+        return self._split(strength)[0]
+
     def residual(self, strength: float) -> Array:
-        return self._data - self._coefficients(strength) @ self._predicted
+        return self._split(strength)[1]
 
     def norm(self, strength: float) -> float:
         coefficients = self._coefficients(strength)
         return float(np.sqrt(max(float(coefficients @ self._roughness @ coefficients), 0)))
 
     def model(self, strength: float) -> Unknowns:
-        return self._model(self._coefficients(strength) @ self._basis)
+        return self._model(self._whiten(self._coefficients(strength) @ self._basis))
+
+    def covariance(self, strength: float) -> Array:
+        """Of the parameters, allowing for what the fields could mimic.
+
+        That is solved in two blocks of a Krylov space, which can only overstate the errors.
+        """
+
+        def mimicked(vectors: Array) -> Array:
+            rows = [self._refit(self._system.forward(self._model(vector))) for vector in vectors]
+            return self._root * np.reshape(rows, vectors.shape) / strength
+
+        first = self._shapes[self._sizes > 1e-3]
+        images = mimicked(first)
+        _, sizes, second = np.linalg.svd(images - images @ first.T @ first, full_matrices=False)
+        second = second[sizes > 1e-3 + 1e-5 * sizes.max(initial=0)]
+        basis, images = np.vstack([first, second]), np.vstack([images, mimicked(second)])
+        pulls = basis @ (self._root * self._columns).T
+        information = pulls.T @ np.linalg.solve(basis @ (basis + images).T, pulls)
+        return np.linalg.inv(np.eye(len(information)) + (information + information.T) / 2)

@@ -8,18 +8,22 @@ import obspy
 import pytest
 from scipy import sparse
 
-from benchmarks.tomography import location_errors
-from stopewatch import load_site
+from stopewatch import Event, load_site
+from stopewatch.geology.solids import nodes_inside, read_solid
 from stopewatch.grid import Grid, Lattice
 from stopewatch.mine.new_reference import decode, encode
-from stopewatch.simulation.caves import BlockCave, make_events
+from stopewatch.simulation.caves import BlockCave, make_events, write_site
+from stopewatch.tomography.inversion import invert
 from stopewatch.tomography.system import Linearised, Prior, Refit, Solutions, Unknowns
+from trials.commands import run_here
 from trials.harness import Service, run, wait_for
+from trials.tomograms import location_errors, shared
 
 GRID, SIGMA = Grid(12.0, (31, 27, 25), (650000.0, 4767000.0, 900.0), "down"), 0.0002
 
 
-def test_a_step_equals_the_joint_least_squares_solution():
+@pytest.mark.parametrize("parameters", [0, 5])
+def test_a_step_equals_the_joint_least_squares_solution(parameters):
     rng, lattice, picks = np.random.default_rng(0), Lattice(10.0, (4, 3, 5)), 48
     seconds = 0.01 * sparse.random_array((picks, 2 * lattice.size), density=0.1, rng=rng, dtype="f4").tocsr()
     jacobian, data, weights = (
@@ -31,7 +35,8 @@ def test_a_step_equals_the_joint_least_squares_solution():
         seconds, rng.integers(6, size=picks), np.arange(0, picks, 12), jacobian, data, weights**-0.5, 6
     )
     prior = Prior(lattice, 3e-4, rng.standard_normal(lattice.size))
-    found = Solutions(system, prior, Refit(system, weights), data).model(2.0)
+    columns = rng.normal(0, 1e-3, (picks, parameters))
+    solutions = Solutions(system, prior, Refit(system, weights), data, columns)
 
     def flat(unknowns):
         return np.concatenate([unknowns.logs.ravel(), unknowns.delays])
@@ -40,12 +45,42 @@ def test_a_step_equals_the_joint_least_squares_solution():
     covariance = np.array([flat(prior.times(unit)) for unit in units]) / 2.0
     design = np.array([system.forward(unit) for unit in units]).T
     sources = sparse.block_diag(np.split(jacobian, 4)).toarray()  # as unknowns with an all but flat prior
-    exact = (
-        covariance
-        @ design.T
-        @ np.linalg.solve(design @ covariance @ design.T + np.diag(1 / weights) + sources @ sources.T, data)
+    inverse = np.linalg.inv(
+        design @ covariance @ design.T + np.diag(1 / weights) + sources @ sources.T + columns @ columns.T
     )
-    assert flat(found) == pytest.approx(exact, abs=1e-3 * np.abs(exact).max())
+    exact = covariance @ design.T @ inverse @ data
+    assert flat(solutions.model(2.0)) == pytest.approx(exact, abs=1e-3 * np.abs(exact).max())
+    assert solutions.parameters(2.0) == pytest.approx(columns.T @ inverse @ data, abs=1e-3)
+    ratios = np.diag(solutions.covariance(2.0)) / (1 - np.diag(columns.T @ inverse @ columns))
+    assert np.all((ratios > 0.999) & (ratios < 1.2))
+
+
+def test_anisotropy_is_found_with_its_axis_and_isotropic_s_waves_show_none(tmp_path):
+    grid, rng, axis = (
+        Grid(40.0, (10, 10, 10), (0.0, 0.0, 0.0), "up"),
+        np.random.default_rng(0),
+        np.array([0.6, 0, 0.8]),
+    )
+    sensors, sources = rng.uniform(10, 350, (14, 3)), rng.uniform(60, 300, (120, 3))
+    chords = sources[:, None] - sensors
+    along, lengths = chords @ axis, np.linalg.norm(chords, axis=-1)
+    times = np.stack(
+        [np.sqrt((lengths**2 - along**2) / 5200**2 + along**2 / 4600**2), lengths / 2900], axis=-1
+    )
+    site = load_site(write_site(tmp_path, grid, sensors, "vp = 5000.0\nvs = 2900.0", SIGMA))
+    events = [Event.model_validate(each) for each in make_events(rng.normal(times, SIGMA), times > 0)]
+    found = invert(site, events, 5, None, lambda _: None)
+    assert found.fabrics["P"].strength == pytest.approx(600 / 4900, rel=0.06) and not found.caves
+    assert found.fabrics["P"].slow_axis @ axis > np.cos(np.radians(2)) and found.fabrics["S"].strength < 0.005
+    assert (
+        np.mean(
+            [
+                np.linalg.norm(each.hypocentre.position - at)
+                for each, at in zip(found.observations, sources, strict=True)
+            ]
+        )
+        < 1
+    )
 
 
 @pytest.fixture(scope="module")
@@ -75,12 +110,24 @@ def cave(tmp_path_factory):
     return cave
 
 
+def test_the_cave_is_given_as_a_void_and_as_a_solid_with_its_back(cave):
+    out = cave.folder / "out"
+    void, summary = (
+        GRID.turn_field(np.load(out / "model.npz")["void"]),
+        json.loads((out / "summary.json").read_text()),
+    )
+    solid = np.isin(np.arange(GRID.size), nodes_inside(read_solid(out / "cave.stl"), GRID)).reshape(
+        GRID.shape
+    )
+    assert shared(void, cave.inside) > 0.6 and shared(solid, void) > 0.95
+    [found] = summary["caves"]
+    assert found["back"][2] == pytest.approx(GRID.to_mine(cave.centre + cave.radii)[2], abs=10)
+    assert max(each["strength"] for each in summary["anisotropy"].values()) < 0.02
+
+
 def test_it_finds_the_cave_and_halves_the_location_error(cave):
     out = cave.folder / "out"
-    assert (
-        run("locate", cave.path, cave.folder / "events.jsonl", "--out", cave.folder / "plain.csv").returncode
-        == 0
-    )
+    run_here("locate", cave.path, cave.folder / "events.jsonl", "--out", cave.folder / "plain.csv")
     before, after = (
         location_errors(path, cave.truth) for path in (cave.folder / "plain.csv", out / "events.csv")
     )
@@ -106,9 +153,7 @@ def test_it_finds_the_cave_and_halves_the_location_error(cave):
 def test_the_octree_writes_a_table_and_a_hyp_file_that_obspy_reads(cave):
     (few := cave.folder / "few.jsonl").write_text("\n".join(map(json.dumps, cave.first[3:7])))
     for name in ("full.csv", "full.hyp"):
-        assert (
-            run("locate", cave.path, few, "--method", "octree", "--out", cave.folder / name).returncode == 0
-        )
+        run_here("locate", cave.path, few, "--method", "octree", "--out", cave.folder / name)
     blast, *rows = csv.DictReader((cave.folder / "full.csv").open())
     assert (
         blast["status"] == "located" and location_errors(cave.folder / "full.csv", cave.truth[3:7]).max() < 25
@@ -152,7 +197,9 @@ def test_a_running_site_takes_the_model_without_an_alert_and_two_windows_compare
     assert done.stderr.startswith("200 events"), done.stderr
     change = GRID.turn_field(np.load(folder / "later/difference.npz")["change"])
     assert np.nanmean(change[cave.inside]) > 0.1 and abs(np.nanmedian(change[~cave.inside])) < 0.02
-    assert np.isnan(change[0, 0, 0])
+    assert np.isnan(change[0, 0, 0]) and not np.load(folder / "later/model.npz")["void"].any()
+    significant = GRID.turn_field(np.load(folder / "later/difference.npz")["significant"])
+    assert significant[cave.inside].mean() > 0.2 and significant[~cave.inside].mean() < 0.005
 
 
 @pytest.mark.parametrize(
