@@ -18,8 +18,7 @@ from stopewatch.grid import Array
 from stopewatch.mine.site import Site, load_site
 from stopewatch.simulation.noise import START, NoisyMine, write_miniseed
 from stopewatch.simulation.picks import write_example_site
-
-STEP = -0.00025
+from trials.noise import STEP, series_in
 
 
 def run_noise(site: Site, files: Path, out: Path) -> tuple[float, float]:
@@ -32,13 +31,6 @@ def run_noise(site: Site, files: Path, out: Path) -> tuple[float, float]:
         time.sleep(0.02)
     assert process.returncode == 0
     return time.perf_counter() - began, peak / 1e6
-
-
-def series_in(out: Path, column: str = "change") -> Array:
-    """(hours, sensors), NaN where there is no value."""
-    with (out / "dvv.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    return np.reshape([float(row[column] or "nan") for row in rows], (len({row["time"] for row in rows}), -1))
 
 
 def step(folder: Path) -> None:

@@ -25,7 +25,7 @@ from stopewatch.swarms.magnitudes import FrequencyMagnitude, frequency_magnitude
 from stopewatch.swarms.polarisation import first_motion
 from stopewatch.swarms.scan import aimed, placed
 from stopewatch.waveforms.network import Network
-from trials.swarms import at_false_alarms, detect, hits, intervals, location, sta_lta
+from trials.swarms import at_false_alarms, degrees_between, detect, hits, intervals, location, sta_lta
 
 
 def detection(site: Site) -> None:
@@ -87,13 +87,6 @@ def sized_swarm(site: Site, seed: int, b: float) -> FrequencyMagnitude:
 def sizes(site: Site) -> None:
     for seed, b in enumerate((1.0, 1.0, 0.8, 1.3)):
         sized_swarm(site, seed, b)
-
-
-def degrees_between(lines: Array, others: Array) -> Array:
-    cosines = (
-        np.sum(lines * others, axis=-1) / np.linalg.norm(lines, axis=-1) / np.linalg.norm(others, axis=-1)
-    )
-    return np.degrees(np.arccos(np.minimum(np.abs(cosines), 1)))
 
 
 def lines_at(site: Site, ratio: float) -> tuple[Array, Array]:

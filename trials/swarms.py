@@ -89,3 +89,10 @@ def location(site: Site, seed: int, unknown: int = 100) -> tuple[Law, Array, Arr
     placed = [((own[0] - place)[:2], own[1][:2, :2]) for place, own in found if not isinstance(own, str)]
     scores = np.array([error @ np.linalg.solve(covariance, error) for error, covariance in placed])
     return law, np.array([np.linalg.norm(error) for error, _ in placed]), scores < -2 * np.log(0.1)
+
+
+def degrees_between(lines: Array, others: Array) -> Array:
+    cosines = (
+        np.sum(lines * others, axis=-1) / np.linalg.norm(lines, axis=-1) / np.linalg.norm(others, axis=-1)
+    )
+    return np.degrees(np.arccos(np.minimum(np.abs(cosines), 1)))

@@ -8,6 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field, TypeAdapter
 
+from service.api import noise_maps
 from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.events import seconds
@@ -24,7 +25,7 @@ from stopewatch.settings.waveforms import HOUR
 
 router = APIRouter(prefix="/v1/noise", tags=["waveforms"], dependencies=[needs("read")])
 _KEY: TypeAdapter[int] = TypeAdapter(Serial)
-_SAME_ROUND = 600  # seconds within which blasts are one
+router.include_router(noise_maps.router)
 
 
 class NoiseSensor(BaseModel):
@@ -168,7 +169,7 @@ def get_aftermath(
         if radius and not (found and found["x"] is not None):
             raise Refusal(422, "it needs an event that has a location", "radius")
         first, last = events.time_span(db)
-        following = events.blast_after(db, blast + _SAME_ROUND)
+        following = events.blast_after(db, blast + aftermath.SAME_ROUND)
         reached = max(last or blast, (noise.newest_hour(db) or blast - HOUR) + HOUR)
         end = max(min(reached, blast + HOUR * hours, following["time"] if following else 1e12), blast + 1)
         series = noise.readings(db, blast - aftermath.BEFORE, end - 0.9 * HOUR + 1)

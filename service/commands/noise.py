@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from service.console.named_files import moment, progress, spelling_in, tell
 from service.console.waveform_files import in_parallel, open_archive, read_catalogue
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
+from stopewatch.exports import grids
 from stopewatch.exports.tables import csv_text
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site, load_site
-from stopewatch.noise import aftermath, direct, scattering
+from stopewatch.noise import aftermath, direct, maps, scattering
 from stopewatch.noise.correlation import correlate, cuts_wanted
 from stopewatch.noise.series import Reading, described
 from stopewatch.noise.stacks import Pairs, Stack, recipe_of
@@ -56,6 +57,7 @@ def noise(args: Namespace) -> int:
     series = record.readings(folder.db, hours[0], hours[-1] + 1)
     _write(args.out / "dvv.csv", csv_text(chain([_COLUMNS], _rows(site, hours, series))))
     _write_survey(args.out, folder, site, hours[-1])
+    _write_maps(args.out, folder, site, blast.timestamp() if blast else None)
     if blast:
         _write(
             args.out / "aftermath.json", json.dumps(_after(blast.timestamp(), series, times, site), indent=1)
@@ -122,6 +124,31 @@ def _write_survey(out: Path, folder: DataFolder, site: Site, hour: int) -> None:
     np.savez(out / "correlations.npz", pairs=names, lags=stack.lags, selective=selective, plain=plain)
     if found := scattering.summary(paths):
         tell("the mean free path is {median:g} m, by the median of {pairs} pair(s)".format(**found))
+
+
+def _write_maps(out: Path, folder: DataFolder, site: Site, blast: float | None) -> None:
+    """A map that cannot be made leaves no older one behind."""
+    facts: dict[str, Any] = {}
+    kinds: list[maps.Kind] = ["recent", "drop", "offset"] if blast else ["recent"]
+    for name, ending in product(get_args(maps.Kind), ("npz", "vti")):
+        (out / f"map-{name}.{ending}").unlink(missing_ok=True)
+    for kind in kinds:
+        try:
+            before, after = maps.periods(kind, record.hours(folder.db), blast, np.inf)
+            found = record.change_map(folder.db, site, before, after)
+        except maps.NoMap as error:
+            facts[kind] = {"reason": str(error)}
+            tell(f"no {kind} map: {error}")
+            continue
+        facts[kind] = maps.described(found, before, after)
+        np.savez_compressed(
+            out / f"map-{kind}.npz", change=found.change, change_std=found.error, observed=found.observed
+        )
+        volume = grids.Volume(site.name, site.layout.grid, found.fields(), 0, after[-1])
+        write_whole(out / f"map-{kind}.vti", *grids.vti(volume), durable=False)
+        where = f"a change at {found.strongest}" if found.strongest else "no local change beyond chance"
+        tell(f"the {kind} map sees {found.observed.mean():.0%} of the grid, and {where}")
+    _write(out / "maps.json", json.dumps(facts, indent=1))
 
 
 def _after(blast: float, series: dict[str, list[Reading]], times: Array | None, site: Site) -> dict[str, Any]:

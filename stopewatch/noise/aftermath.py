@@ -13,6 +13,7 @@ from stopewatch.noise.series import Reading, to_kilopascals
 from stopewatch.settings.waveforms import HOUR
 
 BEFORE = 48 * HOUR  # that set the level before
+SAME_ROUND = 600  # seconds within which blasts are one
 _RELAXATIONS = np.geomspace(0.5, 2000, 240)  # hours
 _FEWEST_EVENTS = 15
 

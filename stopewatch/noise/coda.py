@@ -33,6 +33,7 @@ class Delays:
     shift: Array  # seconds
     shift_variance: Array
     tried: Array  # whether both traces have a coda to compare
+    lag: Array  # seconds: where in the coda the change was measured, on average
 
 
 def band_passed(traces: Array, rate: float, band: tuple[float, float], fine: int = 1) -> Array:
@@ -81,7 +82,7 @@ class Coda:
         then = self._spectra(windows)
         fit = self._search(then, self._unwarped)
         for _ in range(3):
-            step, covariance, coherence = self._refine(then, self._spectra(self._warped(fit)))
+            step, covariance, coherence, lag = self._refine(then, self._spectra(self._warped(fit)))
             fit = fit + step
         chance = _BY_CHANCE / np.sqrt(np.maximum(self._used.sum(axis=1), 1) * self._freedom)
         tried = (self._used.sum(axis=1) >= 2) & earlier.any(axis=1) & self._fine.any(axis=1)
@@ -89,7 +90,7 @@ class Coda:
         good &= (np.abs(fit) <= [1.5 * self._shifts[-1], 1.5 * _LARGEST_STRETCH]).all(axis=1)
         shift, stretch = np.where(good, fit.T, 0)
         variances = np.where(good, [covariance[:, 0, 0], covariance[:, 1, 1]], np.inf)
-        return Delays(-np.log1p(stretch), variances[1], shift, variances[0], tried)
+        return Delays(-np.log1p(stretch), variances[1], shift, variances[0], tried, lag)
 
     def _spectra(self, windows: Array) -> Array:
         return fft.rfft(windows * self._taper, 2 * len(self._taper))[..., self._bins] * self._used[..., None]
@@ -118,8 +119,8 @@ class Coda:
         stretch, shift = np.unravel_index(score.reshape(len(score), -1).argmax(axis=1), reach.shape)
         return np.stack([self._shifts[shift], self._stretches[stretch]], axis=1)
 
-    def _refine(self, then: Array, now: Array) -> tuple[Array, Array, Array]:
-        """A weighted regression of the windows' delays: its step, its covariance, and their coherence."""
+    def _refine(self, then: Array, now: Array) -> tuple[Array, Array, Array, Array]:
+        """A weighted regression of the windows' delays: its step and covariance, their coherence and lag."""
         cross, used = _unit(then).conj() * _unit(now), self._used
         own = cross.real.sum(axis=2)
         coherence = own.sum(axis=1) / np.maximum(used.sum(axis=1), 1)
@@ -130,7 +131,9 @@ class Coda:
         delays = -(cross.imag @ self._omega) / np.maximum(curvature * likely, 1e-30)
         design = np.stack([np.ones_like(self._centres), self._centres], axis=-1)
         covariance = np.linalg.inv(np.einsum("pw,pwa,pwb->pab", weights, design, design) + np.eye(2))
-        return np.einsum("pab,pwb,pw->pa", covariance, design, weights * delays), covariance, coherence
+        leverage = weights * self._centres**2
+        lag = np.sum(leverage * np.abs(self._centres), axis=1) / np.maximum(leverage.sum(axis=1), 1e-30)
+        return np.einsum("pab,pwb,pw->pa", covariance, design, weights * delays), covariance, coherence, lag
 
 
 def _unit(spectra: Array) -> Array:

@@ -2,14 +2,15 @@
 
 The wave is approached from the late lags. Sources beside the line between two sensors make peaks at earlier
 lags, and the selection keeps those that fall in its window, so the wave's early edge is the window's. No
-source makes a later peak.
+source makes a later peak. So what marks the time is the end of a run of peaks, a step and not a pulse; and of
+a pair's two sides the later is the nearer to the truth.
 """
 
 from collections import defaultdict
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, signal
+from scipy import fft, integrate, signal
 
 from stopewatch.events import Event, Pick, Source, format_time, from_microseconds
 from stopewatch.grid import Array
@@ -21,6 +22,7 @@ from stopewatch.waveforms.onsets import akaike_onset
 _FINE = 8
 _CLEAR = 4.0  # times the amplitude of the coda beside it
 _SHARE = 0.025  # of a time: the error that sources beside the line add to a quarter period
+_AGREED = 0.1  # of a period, by which one side of a pair may come before the other
 _SHARP = 1.0  # the rise of kurtosis within a period
 
 
@@ -37,8 +39,9 @@ def direct_times(stack: Stack, settings: NoiseSettings) -> Array:
         return signal.sosfilt(sections, signal.resample(trace.astype(float), _FINE * len(trace)))
 
     size = stack.selected.shape[1]
-    ideal = fft.fftshift(fft.irfft(band_shape(fft.rfftfreq(size, 1 / stack.rate), settings.band) ** 2, size))
-    lead = _half_height(filtered(ideal), zero - period // 4, period) - zero
+    pulse = fft.fftshift(fft.irfft(band_shape(fft.rfftfreq(size, 1 / stack.rate), settings.band) ** 2, size))
+    step = integrate.cumulative_trapezoid(pulse, initial=0)
+    lead = _half_height(filtered(step), zero - period // 4, period) - zero
     for row in np.flatnonzero((stack.pairs.distances >= settings.direct_distance) & (stack.weight > 0)):
         early, late = stack.pairs.travel[row] * rate / (1 + np.array([1, -1]) * settings.direct_tolerance)
         for side, trace in enumerate((stack.selected[row, ::-1], stack.selected[row])):
@@ -50,7 +53,8 @@ def direct_times(stack: Stack, settings: NoiseSettings) -> Array:
             noise = np.sqrt(np.mean(inward[onset - 4 * period : onset] ** 2))
             if early <= found <= late and np.abs(inward[onset : onset + period]).max() >= _CLEAR * noise:
                 times[row, side] = found / rate
-    return times
+    # A side with no source on its line comes early, which the other side shows.
+    return np.where(times < times[:, ::-1] - _AGREED * period / rate, np.nan, times)
 
 
 def _onset(trace: Array, first: int, last: int, period: int) -> int | None:

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from dataclasses import astuple
 
-from stopewatch.noise import links, series
+from stopewatch.mine.site import Site
+from stopewatch.noise import links, maps, series
 from stopewatch.noise.links import Link
 from stopewatch.noise.series import FREE_HOURS, Reading
 from stopewatch.noise.stacks import Stack
@@ -33,8 +34,24 @@ def resume(db: Database, hour: int, empty: Stack) -> Stack:
 
 def long_stack(db: Database, count: int) -> Stack | None:
     """The sum of the newest hours."""
+    return _summed(db, hours(db)[-count:])
+
+
+def change_map(db: Database, site: Site, before: list[int], after: list[int]) -> maps.ChangeMap:
+    """Between two runs of stacked hours. May raise `NoMap`."""
+    earlier, later = _summed(db, before), _summed(db, after)
+    assert earlier and later
+    return maps.between(earlier, later, site.layout.grid, site.settings.noise)
+
+
+def revision(db: Database) -> int:
+    """It rises whenever a stack does."""
+    return get_fact(db, "noise_revision") or 0
+
+
+def _summed(db: Database, chosen: list[int]) -> Stack | None:
     total = None
-    for hour in reversed(hours(db)[-count:]):
+    for hour in reversed(chosen):
         total = load(db, hour) if total is None else resume(db, hour, total)
     return total
 
@@ -48,6 +65,7 @@ def is_too_late(db: Database, hour: int) -> bool:
 def put(db: Database, hour: int, stack: Stack) -> None:
     """Store an hour. It and those after it are then to be measured."""
     db.execute("INSERT OR REPLACE INTO noise_stacks VALUES (?, ?)", (hour, pack(stack)))
+    set_fact(db, "noise_revision", revision(db) + 1)
     set_fact(db, "noise_unmeasured", min(hour, get_fact(db, "noise_unmeasured") or hour))
 
 

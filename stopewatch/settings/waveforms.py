@@ -54,6 +54,7 @@ class NoiseSettings(Actions):
     direct_hours: int = Field(default=24, ge=1, le=MEMORY)
     direct_days: Positive = 30.0
     scatter_band: Band = (170.0, 240.0)
+    mean_free_path: float | None = Field(default=None, ge=1, le=1e6)
     keep_hours: int = Field(default=2 * MEMORY, ge=MEMORY + 24)
     caution: Fraction = 0.0002
     alarm: Fraction = 0.001

@@ -21,6 +21,22 @@ _ABSORPTION = 1.5  # a second
 _FAN = 24.6  # Hz, and its harmonics
 
 
+@dataclass(frozen=True)
+class Sphere:
+    centre: tuple[float, float, float]  # local metres
+    radius: float
+    change: float = 0.0  # of its velocity
+
+    def chords(self, starts: Array, ends: Array) -> Array:
+        """The metres of each straight line that lie within it."""
+        lengths = np.maximum(np.linalg.norm(ends - starts, axis=-1), 1e-9)
+        nearest = np.sum((self.centre - starts) * (ends - starts), axis=-1) / lengths
+        half = np.sqrt(
+            np.maximum(self.radius**2 - np.sum((self.centre - starts) ** 2, axis=-1) + nearest**2, 0)
+        )
+        return np.clip(nearest + half, 0, lengths) - np.clip(nearest - half, 0, lengths)
+
+
 @dataclass(eq=False)
 class NoisyMine:
     """`fan` and `crusher` are amplitudes over that of the other noise. The crusher is broad, and off line."""
@@ -31,7 +47,9 @@ class NoisyMine:
     at_work: int = 4
     fan: float = 30.0
     wander: float = 2e-4  # of the fan's speed, within a minute
+    wobble: float = 0.0  # of its speed, and fifty times that of its loudness, within a second
     crusher: float = 0.0
+    body: Sphere | None = None  # other rock, which delays straight rays
     rate: float = 600.0
     clocks: dict[str, float] = field(default_factory=dict)  # seconds late
 
@@ -58,7 +76,12 @@ class NoisyMine:
 
         def wave(starts: Array, ends: Array, omega: Array) -> Array:
             r = np.linalg.norm(starts[:, None] - ends, axis=-1)
-            phase = (omega[:, None, None] * (r / speed)).astype(np.float32)
+            saved = (
+                self.body.chords(starts[:, None], ends) * self.body.change / (1 + self.body.change)
+                if self.body
+                else 0
+            )
+            phase = omega.astype(np.float32)[:, None, None] * ((r - saved) / speed).astype(np.float32)
             amplitude = (np.exp(-_ABSORPTION * r / speed) / (r + 60)).astype(np.float32)
             return (np.cos(phase) - np.complex64(1j) * np.sin(phase)) * amplitude
 
@@ -97,10 +120,17 @@ class NoisyMine:
         """Ten harmonics, of a speed that wanders with the load."""
         knots = np.arange(0, count + 20 * self.rate, 20 * self.rate)
         speed = _FAN * (1 + np.interp(np.arange(count), knots, rng.normal(0, self.wander, len(knots))))
+        loudness: Array | float = 1.0
+        if self.wobble:
+            knots = np.arange(0, count + self.rate, self.rate / 2)
+            quick, loud = (
+                np.interp(np.arange(count), knots, rng.normal(0, self.wobble, len(knots))) for _ in range(2)
+            )
+            speed, loudness = speed + _FAN * quick, (1 + 50 * loud).astype(np.float32)
         turn = np.exp(1j * (2 * np.pi * (np.cumsum(speed / self.rate) % 1)).astype(np.float32))
         tones = np.cumprod(np.broadcast_to(turn, (10, count)), axis=0)
         weights = (self.fan / 5**0.5 * np.exp(1j * self._phases)).astype(np.complex64)
-        return (weights @ tones).real
+        return loudness * (weights @ tones).real
 
 
 def spans_of(site: Site, samples: Array, start: float, rate: float) -> list[Span]:

@@ -1,31 +1,37 @@
 """Waveforms through a real service: the queue, the record, the alerts, the routes and the dashboard."""
 
+import io
 import signal
 import time
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import obspy
 import pytest
 from playwright.sync_api import expect
+from scipy.spatial.transform import Rotation
 
-from benchmarks.noise import series_in
 from service.processes.supervisor import own_command
 from stopewatch import load_site
 from stopewatch.events import format_time
+from stopewatch.mine.orientations import unit_vectors
 from stopewatch.record import events
 from stopewatch.record.backup import copy_events
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.noise import NoisyMine, write_miniseed
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.stopes import take
-from stopewatch.simulation.swarm import Swarm, cavern_site
+from stopewatch.simulation.swarm import VP, VS, Swarm, cavern_site
 from tests.browsers import chromium, forgive, watched_page
 from trials.harness import Process, Service, run, wait_for
+from trials.noise import series_in
+from trials.swarms import degrees_between
 
 BYTES = {"Content-Type": "application/octet-stream"}
 QUICK = "[waveforms]\nsettle_seconds = 0.5\nwait_seconds = 2.0\n"
 NOISY = f"""[ensemble]\nmembers = 20\n{QUICK}[swarms]\nenabled = false
-[noise]\ncaution = 0.0006\nalarm = 0.005\ndirect_hours = 6\nstress_sensitivity = 1e-8\n"""
+[noise]\ncaution = 0.0006\nalarm = 0.005\ndirect_hours = 6\nstress_sensitivity = 1e-8
+mean_free_path = 100.0\n"""
 HOURS, DROP = 14, -0.003
 FIRST = int(time.time()) // 3600 * 3600 - 3600 * HOURS
 
@@ -58,29 +64,71 @@ def noisy(tmp_path_factory):
         wait_for(lambda: service.get("/v1/noise")["until"], "a first hour")
         service.stop(signal.SIGKILL)
         settle(service.start().wait())
+        # Each stage needs the one before, so they all run here, and the tests only read what was seen.
+        wait_for(lambda: service.get("/v1/status")["events"]["assimilated"], "the direct times")
+        service.quiet = seen(service)
+        service.blast = blast_and_drop(service)
+        service.dropped = seen(service)
+        hours_with_no_value(service, folder / "garbage")
         yield service
 
 
+def seen(service):
+    """The answers of some routes, as they are now."""
+    routes = [
+        "events",
+        "alerts",
+        "status",
+        "noise",
+        "noise/aftermath",
+        "noise/maps/drop",
+        "noise/maps/drop.csv",
+    ]
+    return {route: service.http.get(f"/v1/{route}") for route in routes} | {
+        "metrics": service.http.get("/metrics")
+    }
+
+
+def blast_and_drop(service):
+    start = datetime.fromtimestamp(FIRST + 11 * 3600 - 200, UTC)
+    blast, *after = take(Simulator(load_site(service.site), events_per_hour=20, time=start), 30)
+    service.post([blast | {"kind": "blast"}, *after])
+    for path in service.files[10:]:
+        upload(service, path.read_bytes()).raise_for_status()
+    settle(service)
+    wait_for(lambda: len(service.alerts("noise_change")) == 6, "six alerts")
+    return blast
+
+
+def hours_with_no_value(service, path):
+    rng, names = np.random.default_rng(0), service.mine.site.layout.sensor_ids
+    for hour in range(HOURS, HOURS + 3):
+        write_miniseed(path, names, rng.standard_normal((6, 200_000)), FIRST + 3600 * hour, 600.0)
+        upload(service, path.read_bytes()).raise_for_status()
+    wait_for(lambda: service.alerts("noise_gap"), "the gap to be told")
+
+
 def test_quiet_hours_raise_nothing_and_direct_times_reach_the_filter_without_passing_for_events(noisy):
-    wait_for(lambda: noisy.get("/v1/status")["events"]["assimilated"], "the direct times")
-    assert {event["method"] for event in noisy.get("/v1/events")["items"]} == {"noise"}
-    assert not any(alert["active"] for alert in noisy.get("/v1/alerts")["items"])
-    assert noisy.get("/v1/status")["last_received"] is None
-    assert {sensor["state"] for sensor in noisy.get("/v1/noise")["sensors"]} == {"not_observed"}  # it is old
-    assert noisy.http.get("/v1/noise/aftermath").status_code == 404
+    quiet = noisy.quiet
+    assert {event["method"] for event in quiet["events"].json()["items"]} == {"noise"}
+    assert not any(alert["active"] for alert in quiet["alerts"].json()["items"])
+    assert quiet["status"].json()["last_received"] is None
+    assert {sensor["state"] for sensor in quiet["noise"].json()["sensors"]} == {"not_observed"}  # it is old
+    assert quiet["noise/aftermath"].status_code == quiet["noise/maps/drop"].status_code == 404
     assert upload(noisy, noisy.files[0].read_bytes()).json()["stored"] is False
 
 
+def test_the_drop_is_mapped_and_a_map_that_cannot_be_made_observes_nothing(noisy):
+    assert noisy.dropped["noise/maps/drop"].json()["after"][0] == format_time(FIRST + 11 * 3600)
+    blocks = np.genfromtxt(noisy.dropped["noise/maps/drop.csv"].text.splitlines(), delimiter=",", names=True)
+    assert np.nanmean(blocks["change"]) == pytest.approx(DROP, rel=0.2)
+    assert np.array_equal(np.isfinite(blocks["change"]), blocks["observed"] == 1)
+    plane = noisy.get("/v1/noise/maps/offset/plane", axis="z", position=-1300)
+    assert "two days after" in plane["reason"] and not np.any(plane["observed"])
+
+
 def test_a_drop_and_a_clock_raise_their_own_alerts_and_the_series_is_the_commands(noisy, tmp_path):
-    simulator = Simulator(
-        load_site(noisy.site), events_per_hour=20, time=datetime.fromtimestamp(FIRST + 11 * 3600 - 200, UTC)
-    )
-    blast, *after = take(simulator, 30)
-    noisy.post([blast | {"kind": "blast"}, *after])
-    for path in noisy.files[10:]:
-        upload(noisy, path.read_bytes()).raise_for_status()
-    settle(noisy)
-    rock = wait_for(lambda: len(found := noisy.alerts("noise_change")) == 6 and found, "six alerts")
+    rock = noisy.alerts("noise_change")
     assert np.mean([alert["change"] for alert in rock]) == pytest.approx(DROP, rel=0.2)
     assert rock[0]["level"] == "caution" and rock[0]["stress_kpa"] == pytest.approx(
         1e5 * rock[0]["change"], abs=0.1
@@ -93,16 +141,18 @@ def test_a_drop_and_a_clock_raise_their_own_alerts_and_the_series_is_the_command
     hours = first["items"] + noisy.get("/v1/noise/series", cursor=first["next"])["items"]
     names = noisy.mine.site.layout.sensor_ids
     served = [[hour["sensors"].get(name, {}).get("change", np.nan) for name in names] for hour in hours]
-    np.testing.assert_allclose(served, series_in(tmp_path), atol=1e-7)
+    np.testing.assert_allclose(served[:HOURS], series_in(tmp_path), atol=1e-7)
     assert hours[4] == {"time": format_time(FIRST + 4 * 3600), "sensors": {}}
 
-    after = noisy.get("/v1/noise/aftermath")
-    assert after["event"] == blast["id"] and after["decay"]["events"] > 15 and after["decay"]["p"] is None
+    after = noisy.dropped["noise/aftermath"].json()
+    assert (
+        after["event"] == noisy.blast["id"] and after["decay"]["events"] > 15 and after["decay"]["p"] is None
+    )
     assert np.mean([each["drop"] for each in after["sensors"]]) == pytest.approx(DROP, rel=0.2)
-    assert 'stopewatch_noise_change_ratio{sensor="S01"} -0.00' in noisy.http.get("/metrics").text
+    assert 'stopewatch_noise_change_ratio{sensor="S01"} -0.00' in noisy.dropped["metrics"].text
 
 
-def test_the_dashboard_draws_the_series_with_its_gap(noisy):
+def test_the_dashboard_draws_the_series_with_its_gap_and_the_maps(noisy):
     with chromium() as browser, watched_page(browser, noisy.url) as page:
         page.goto("/#tab=noise")
         expect(page.locator("#noise-table tbody tr")).to_have_count(6)
@@ -111,15 +161,18 @@ def test_the_dashboard_draws_the_series_with_its_gap(noisy):
         page.wait_for_function("() => document.getElementById('noise-chart').data?.[1].name === 'S02'")
         drawn = page.evaluate("() => document.getElementById('noise-chart').data[1].y")
         assert drawn.index(None) == 4 and drawn[-2] == pytest.approx(100 * DROP, rel=0.4)
+        page.goto("/#tab=map&field=noise&noise=drop")
+        expect(page.locator("#scale")).to_contain_text("against the hours until")
+        page.locator("#scale").get_by_role("button", name="Offset").click()
+        expect(page.locator("#scale")).to_contain_text("No map")
+        expect(page.locator("#readout")).to_contain_text("Not observed")
+        page.goto("/#tab=swarms")
+        expect(page.locator("#swarm-summary")).to_contain_text("No waveforms have been searched")
         forgive(page)
 
 
-def test_hours_with_no_value_leave_an_alert_standing_and_say_so(noisy, tmp_path):
-    rng, names = np.random.default_rng(0), noisy.mine.site.layout.sensor_ids
-    for hour in range(HOURS, HOURS + 3):
-        write_miniseed(tmp_path / "f", names, rng.standard_normal((6, 200_000)), FIRST + 3600 * hour, 600.0)
-        upload(noisy, (tmp_path / "f").read_bytes()).raise_for_status()
-    [gap] = wait_for(lambda: noisy.alerts("noise_gap"), "the gap to be told")
+def test_hours_with_no_value_leave_an_alert_standing_and_say_so(noisy):
+    [gap], names = noisy.alerts("noise_gap"), noisy.mine.site.layout.sensor_ids
     assert gap["sensors"] == names and all(alert["active"] for alert in noisy.alerts("noise_change"))
     assert {(each["state"], each["change"]) for each in noisy.get("/v1/noise")["sensors"]} == {
         ("caution", None)
@@ -195,6 +248,56 @@ def test_a_watched_swarm_is_picked_calibrated_and_catalogued(tmp_path):
     assert [row[0] for row in copy.execute("SELECT id FROM events WHERE counted AND seq > 0")] == [
         picked[0]["id"]
     ]
+
+
+def test_sent_events_size_the_detections_and_orient_three_components(tmp_path):
+    site = cavern_site(tmp_path, f"{QUICK}[noise]\nenabled = false\n")
+    swarm, times, names = Swarm(site, rate=2000.0), 4 + 2.0 * np.arange(25), site.layout.sensor_ids
+    axes, magnitudes = Rotation.random(9, rng=0).as_matrix(), np.linspace(-1, 0, 25)
+
+    def send_minute(start, places):
+        samples, stream = swarm.triaxial(60, times, places, 1e3 * 10**magnitudes, axes), obspy.Stream()
+        for sensor, component in np.ndindex(9, 3):
+            header = {
+                "station": names[sensor],
+                "channel": f"GP{'12Z'[component]}",
+                "sampling_rate": swarm.rate,
+            }
+            stream += obspy.Trace(
+                samples[sensor, component], header | {"starttime": obspy.UTCDateTime(start)}
+            )
+        stream.write(body := io.BytesIO(), "MSEED")
+        upload(service, body.getvalue()).raise_for_status()
+        settle(service)
+
+    with Service(site.path, tmp_path / "data", "--workers", 1) as service:
+        places, sent = swarm.places(25), []
+        for number, place in enumerate(places):
+            arrivals = FIRST + times[number] + swarm.distances(place)[:, None] / [VP, VS]
+            picks = [
+                {"sensor": names[sensor], "phase": "PS"[phase], "time": format_time(arrivals[sensor, phase])}
+                for sensor, phase in np.ndindex(9, 2)
+            ]
+            sent.append({"id": f"sent{number}", "picks": picks, "magnitude": magnitudes[number]})
+        service.wait().push(sent)
+        send_minute(FIRST, places)
+        send_minute(FIRST + 120, places := swarm.places(25))
+        found = service.get("/v1/events", start=format_time(FIRST + 120))["items"][::-1]
+        assert [event["magnitude"] for event in found] == pytest.approx(magnitudes, abs=0.3)
+        assert service.get("/v1/detections/magnitudes")["at_least"][0] == 25
+        assert len(service.get("/v1/waveforms")["orientations"]) >= 7
+        picks = [pick for pick in service.get(f"/v1/events/{found[0]['id']}")["picks"] if pick["angle_sigma"]]
+        rays = site.layout.sensors[
+            [names.index(pick["sensor"]) for pick in picks]
+        ] - site.layout.grid.to_local(places[0])
+        lines = unit_vectors(*np.transpose([(pick["azimuth"], pick["dip"]) for pick in picks]))
+        assert len(picks) >= 5 and degrees_between(lines, rays).max() < 10
+        with chromium() as browser, watched_page(browser, service.url) as page:
+            page.goto("/#tab=swarms")
+            expect(page.locator("#swarm-summary")).to_contain_text("25 of 50 detections have a magnitude")
+            expect(page.locator("#orientations tbody tr").first).to_contain_text("events")
+            page.wait_for_function("() => document.getElementById('swarm-chart').data?.[1].y[0] === 25")
+            forgive(page)
 
 
 def late_picks_count_once(service, picked, placed):

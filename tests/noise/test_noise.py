@@ -8,13 +8,12 @@ import pytest
 from obspy.signal.cross_correlation import correlate as obspy_correlate
 from scipy import fft
 
-from benchmarks.noise import STEP, series_in
 from stopewatch import Event, Monitor, load_site
 from stopewatch.alerts.noise import departure
 from stopewatch.events import format_time
 from stopewatch.noise import aftermath, direct, links, scattering, series
 from stopewatch.noise.coda import Coda
-from stopewatch.noise.correlation import band_shape, correlate, cuts_wanted
+from stopewatch.noise.correlation import band_shape
 from stopewatch.noise.stacks import Pairs, Stack
 from stopewatch.record import noise as record
 from stopewatch.record.folder import DataFolder
@@ -22,8 +21,8 @@ from stopewatch.settings.waveforms import HOUR, NoiseSettings
 from stopewatch.simulation.noise import START, NoisyMine, spans_of, write_miniseed
 from stopewatch.simulation.picks import write_example_site
 from stopewatch.tomography.inversion import invert
-from stopewatch.waveforms.archive import Archive
 from trials.harness import run
+from trials.noise import STEP, series_in, stacked
 
 SETTINGS, RATE = NoiseSettings(), 600.0
 LAGS = np.arange(-900, 901) / RATE
@@ -44,16 +43,9 @@ def compare(now, then):
     )
 
 
-def stacked(site, spans, settings=SETTINGS):
-    stack = empty = Stack.empty(Pairs.of(site, START), settings)
-    for cut in cuts_wanted(Archive(spans), START, empty, settings):
-        stack = stack.plus(correlate(cut, empty.pairs, settings))
-    return stack
-
-
 @pytest.fixture(scope="module")
 def six(tmp_path_factory):
-    extra = "[ensemble]\nmembers = 20\n[noise]\nstress_sensitivity = 1e-8\n"
+    extra = "[ensemble]\nmembers = 20\n[noise]\nstress_sensitivity = 1e-8\nmean_free_path = 100.0\n"
     return load_site(
         write_example_site(tmp_path_factory.mktemp("six"), sensors=6, shape=(25, 21, 13), extra=extra)
     )
@@ -135,7 +127,7 @@ def test_selective_stacking_brings_out_direct_waves(six):
     assert on_time(stack.plain).sum() <= 3 and on_time(stack.selected).sum() >= 10
     times = direct.direct_times(stack, SETTINGS)
     errors = (times - stack.pairs.travel[:, None])[np.isfinite(times)]
-    assert len(errors) >= 10 and np.sqrt(np.mean(errors**2)) < 0.003
+    assert len(errors) >= 10 and np.sqrt(np.mean(errors**2)) < 0.003 and abs(errors.mean()) < 0.001
     assert (
         np.isfinite(direct.direct_times(replace(stack, selected=stack.plain), SETTINGS)).sum()
         < len(errors) / 3
@@ -244,6 +236,8 @@ def test_the_command_finds_the_step_under_a_fan_and_none_where_a_clock_jumps(day
     assert series_in(day / "all", "stress_kpa")[-1] == pytest.approx(change[-1] * 1e5, rel=1e-3)
     after = json.loads((day / "all" / "aftermath.json").read_text())["sensors"]
     assert np.mean([each["drop"] for each in after]) == pytest.approx(STEP, abs=1.2e-4)
+    assert np.nanmean(np.load(day / "all" / "map-drop.npz")["change"]) == pytest.approx(STEP, abs=1e-4)
+    assert "two days after" in json.loads((day / "all" / "maps.json").read_text())["offset"]["reason"]
     assert all(Event.model_validate_json(line).source for line in (day / "all" / "direct.jsonl").open())
 
 

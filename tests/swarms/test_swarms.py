@@ -17,14 +17,10 @@ from stopewatch.waveforms.archive import Cut, Strip
 from stopewatch.waveforms.network import Network
 from stopewatch.waveforms.onsets import akaike_onset
 from trials import swarms as trials
+from trials.commands import run_here
 from trials.harness import run
 
 BANDS = [(30.0, 70.0), (70.0, 210.0), (210.0, 630.0)]
-
-
-@pytest.fixture(scope="module")
-def cavern(tmp_path_factory):
-    return cavern_site(tmp_path_factory.mktemp("cavern"))
 
 
 def test_the_akaike_onset_is_obspys():
@@ -156,10 +152,10 @@ def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern,
     samples = swarm.record(185, times, places, sizes)
     file = write_miniseed(tmp_path / "swarm[1].mseed", cavern.layout.sensor_ids, samples, START, swarm.rate)
     rows = [
-        f"{format_time(START + time)},{x},{y},{z}\n"
-        for time, (x, y, z) in zip(times[:58], places, strict=False)
+        f"{format_time(START + time)},{x},{y},{z},{np.log10(size) - 3:.1f}\n"
+        for time, (x, y, z), size in zip(times[:58], places, sizes, strict=False)
     ]
-    (tmp_path / "known.csv").write_text("time,x,y,z\n" + "".join(rows))
+    (tmp_path / "known.csv").write_text("time,x,y,z,magnitude\n" + "".join(rows))
     more = (
         "--known",
         tmp_path / "known.csv",
@@ -174,15 +170,19 @@ def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern,
     assert site.law.spreading == pytest.approx(SPREADING, abs=0.15) and site.law.q == pytest.approx(
         Q, rel=0.15
     )
-    assert run("detect", site.path, file, "--out", tmp_path / "second.csv").returncode == 0
+    run_here("detect", site.path, file, "--out", tmp_path / "second.csv", "--plot", tmp_path / "sizes.png")
+    assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "second.csv").read_text() == (tmp_path / "first.csv").read_text()
     with (tmp_path / "second.csv").open() as table:
-        found = np.array([[float(row[axis]) for axis in "xy"] for row in csv.DictReader(table)])
-    assert np.linalg.norm(found - places[:, :2], axis=1)[58:].mean() < 25
+        found = np.array(
+            [[float(row[key]) for key in ("x", "y", "magnitude")] for row in csv.DictReader(table)]
+        )
+    assert np.linalg.norm(found[:, :2] - places[:, :2], axis=1)[58:].mean() < 25
+    assert np.sqrt(np.mean((found[:, 2] + 3 - np.log10(sizes))[58:] ** 2)) < 0.15
     assert len((tmp_path / "picks.jsonl").read_text().splitlines()) > 70
 
-    done = run("detect", site.path, file, "--out", file)
-    assert done.returncode == 2 and "is one of the inputs" in done.stderr
+    with pytest.raises(StopewatchError, match="is one of the inputs"):
+        run_here("detect", site.path, file, "--out", file)
 
 
 @pytest.mark.filterwarnings("error")

@@ -13,6 +13,7 @@ export const FIELDS = {
   vs: { label: "Vs", title: "S-wave velocity", text: speed },
   change_std: { label: "Uncertainty", title: "Uncertainty of the change, 1 s.d.", text: percent },
   detectable: { label: "Detectable", title: "Smallest detectable change", text: percent },
+  noise: { label: "Noise", title: "Change of Vs", text: (share) => change(share, 3), ends: ["slower", "faster"] },
 };
 
 const speedRanges = {}; // only ever widened, so that a colour keeps its meaning during playback
@@ -28,11 +29,14 @@ function speedRange(field, planes) {
   return speedRanges[field];
 }
 
-/** The scale of change is fixed by the site's alarm level, never by the data. */
+/** The scales of change are fixed by the site's levels, never by the data. */
 export function scaleOf(field, planes) {
   const { rise, fall } = live.site.thresholds;
   const reach = 2 * Math.max(rise.alarm, fall.alarm);
   if (field === "change") return { range: [-reach, reach], stops: ink("change").split(/\s+/) };
+  if (field === "noise") {
+    return { range: [-planes[0].caution, planes[0].caution], stops: ink("change").split(/\s+/) };
+  }
   if (field === "vp" || field === "vs") return { range: speedRange(field, planes), stops: VIRIDIS };
   return {
     range: [0, field === "detectable" ? live.site.observed : reach / 4],

@@ -15,11 +15,20 @@ import * as map from "./map.js";
 import * as noise from "./noise.js";
 import { tendSound } from "./sound.js";
 import * as space from "./space.js";
+import * as swarms from "./swarms.js";
 import { drawTimeline, wireTimeline } from "./timeline.js";
 import * as zones from "./trends.js";
 
-const VIEWS = { map, space, zones, noise, events, health };
-const TABS = { map: "Map", space: "3D", zones: "Zones", noise: "Noise", events: "Events", health: "Health" };
+const VIEWS = { map, space, zones, noise, swarms, events, health };
+const TABS = {
+  map: "Map",
+  space: "3D",
+  zones: "Zones",
+  noise: "Noise",
+  swarms: "Swarms",
+  events: "Events",
+  health: "Health",
+};
 const RETRY = 2000;
 const loads = Object.fromEntries(
   Object.keys(VIEWS).map((tab) => [tab, { key: null, busy: false, fault: null }]),
@@ -62,7 +71,7 @@ function example() {
 
 function drawStage() {
   const { tab } = view;
-  const empty = live.status.events.received === 0 && tab === "map";
+  const empty = live.status.events.received === 0 && tab === "map" && view.field !== "noise";
   const spatial = !empty && (tab === "map" || tab === "space");
   const { fault } = loads[tab];
   byId("welcome").hidden = !empty;

@@ -4,10 +4,10 @@ import { choose, view } from "./address.js";
 import { get } from "./api.js";
 import { FIELDS, scaleOf } from "./colours.js";
 import { byId, choices, html, show, svg } from "./dom.js";
-import { count, fixed, place, pointOf, stamp } from "./format.js";
+import { count, fixed, minute, place, pointOf, stamp } from "./format.js";
 import { bounds, crossing, frameOf, MARGIN } from "./geometry.js";
 import { fit, listen, zoomBy } from "./gestures.js";
-import { live } from "./live.js";
+import { live, now } from "./live.js";
 import { marks } from "./marks.js";
 import { drawRaster } from "./raster.js";
 import { modelKey, recentEvents } from "./timeline.js";
@@ -18,6 +18,8 @@ const panes = [
   { id: "north", u: 0, v: 2, w: 1, title: "Section", hint: "looking north" },
   { id: "west", u: 1, v: 2, w: 0, title: "Section", hint: "looking west" },
 ];
+const NOISE_MAPS = { recent: "Recent", drop: "Drop", offset: "Offset" };
+const NOISE_PAUSE = 60e3;
 let shown = null; // the planes and events that were last loaded
 
 for (const pane of panes) {
@@ -33,12 +35,22 @@ byId("zoom-in").onclick = () => zoomBy(1.4);
 byId("zoom-out").onclick = () => zoomBy(1 / 1.4);
 byId("zoom-fit").onclick = fit;
 
-export const key = () => [modelKey(), view.field, crossing()];
+const noiseKey = () => view.field === "noise" && [view.noise, Math.floor(now() / NOISE_PAUSE)];
+export const key = () => [modelKey(), view.field, crossing(), noiseKey()];
+
+/** The timeline moves only the recent map. The others follow the newest blast. */
+async function noisePlane(where) {
+  const time = view.noise === "recent" ? view.at : null;
+  return { ...(await get(`noise/maps/${view.noise}/plane`, { ...where, time })), field: "noise" };
+}
 
 export async function load() {
   const cut = crossing();
-  const plane = ({ w }) =>
-    get(`model/${view.field}/plane`, { axis: "xyz"[w], position: cut[w], at: view.at });
+  const plane = ({ w }) => {
+    const where = { axis: "xyz"[w], position: cut[w] };
+    if (view.field === "noise") return noisePlane(where);
+    return get(`model/${view.field}/plane`, { ...where, at: view.at });
+  };
   const [recent, ...planes] = await Promise.all([recentEvents(), ...panes.map(plane)]);
   shown = { ...recent, planes };
 }
@@ -76,10 +88,20 @@ function hover(pane, event) {
   tip.style.top = `${Math.min(event.clientY + 14, innerHeight - tip.offsetHeight - 8)}px`;
 }
 
+/** Which hours a map from noise compares, so that an old one cannot pass for the present. */
+function noiseCaption({ map, reason }) {
+  if (!map) return `No map: ${reason}.`;
+  const likeliest = map.strongest ? ` Likeliest at ${place(map.strongest)}.` : "";
+  const [start, end] = map.after.map(minute);
+  return `${start} to ${end}, against the hours until ${minute(map.before[1])}.${likeliest}`;
+}
+
 function drawKey(scale) {
   const [plan] = shown.planes;
   const { title, text, ends = [] } = FIELDS[plan.field];
   const [low, high] = scale.range;
+  const fromNoise = plan.field === "noise";
+  const kinds = choices(NOISE_MAPS, view.noise, (noise) => choose({ noise }));
   const labels = Object.fromEntries(Object.entries(FIELDS).map(([name, { label }]) => [name, label]));
   const steps = [[text(low), ends[0]], [text((low + high) / 2)], [ends[1], text(high)]];
   show(
@@ -88,13 +110,19 @@ function drawKey(scale) {
   );
   show(
     byId("scale"),
-    html("h2", {}, title),
+    html(
+      "header",
+      {},
+      html("h2", {}, title),
+      fromNoise && html("div", { class: "choices", role: "group", "aria-label": "Period" }, kinds),
+    ),
     html("div", { class: "ramp", style: `background: linear-gradient(to right, ${scale.stops})` }),
     html(
       "div",
       { class: "steps" },
       steps.map((parts) => html("span", {}, parts.join(" "))),
     ),
+    fromNoise && html("p", {}, noiseCaption(plan)),
   );
   show(byId("event-count"), `${shown.more ? "Newest " : ""}${count(shown.events.length)} events`);
   const cut = shown.planes.map(({ position }) => position).reverse();
@@ -126,5 +154,5 @@ export function draw() {
     const name = `${pane.title} at ${plane.axis} = ${fixed(plane.position, plane.position % 1 ? 1 : 0)} m`;
     show(pane.caption, html("strong", {}, name), html("span", {}, pane.hint));
   });
-  byId("map").dataset.version = shown.planes[0].model_version;
+  byId("map").dataset.version = shown.planes[0].model_version ?? "noise";
 }

@@ -29,7 +29,7 @@ function paint({ rows, columns, values, observed, field }, colourOf) {
         sum += weight * values[row][column];
         weights += weight;
       }
-      if (seen < 0.5 && field === "change") continue;
+      if (seen < 0.5 && (field === "change" || field === "noise")) continue;
       const at = 4 * (top * image.width + left);
       image.data.set(colourOf(sum / weights), at);
       image.data[at + 3] = seen < 0.5 ? UNOBSERVED_ALPHA : 255;
