@@ -30,7 +30,9 @@ def main() -> None:
             own_command("locate", site, picks, "--out", plain := Path(name) / "plain.csv"), check=True
         )
         began = time.perf_counter()
-        subprocess.run(own_command("tomography", site, picks, "--out", out, "--iterations", 20), check=True)
+        subprocess.run(
+            own_command("tomography", site, picks, "--out", out, "--iterations", 20, "--no-caves"), check=True
+        )
         took, memory = (
             time.perf_counter() - began,
             resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6,

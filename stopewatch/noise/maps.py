@@ -112,7 +112,7 @@ def kernels(first: Floats, second: Floats, spread: Floats, lattice: Lattice) -> 
 
 
 def invert(pairs: Pairs, delays: Delays, free_path: float, grid: Grid, caution: float) -> ChangeMap:
-    """`caution` is the size of change that a place must be able to show, to count as observed."""
+    """A place is observed if it could show a change of `caution`, or of the size that the pairs have."""
     good = np.isfinite(delays.change_variance) & (pairs.travel > 0)
     if good.sum() < _FEWEST_PAIRS:
         raise NoMap(
@@ -150,7 +150,8 @@ def invert(pairs: Pairs, delays: Delays, free_path: float, grid: Grid, caution: 
     weights = inverse(size)
     cross = size**2 * with_pairs + level
     error = np.sqrt(np.maximum(size**2 + level - np.sum(cross @ weights * cross, axis=1), 0))
-    seen = max(size, caution) ** 2 * np.sum(with_pairs @ inverse(max(size, caution)) * with_pairs, axis=1)
+    telling = max(size, level**0.5)
+    seen = telling**2 * np.sum(with_pairs @ inverse(telling) * with_pairs, axis=1)
     # The matched filter for one body: unlike the field's own peak, it is not drawn toward the sensors.
     plain = inverse(0.0)
     scores = np.abs(with_pairs @ plain @ changes) / np.sqrt(

@@ -124,6 +124,11 @@ def of_known_place(db: Database, layout: Layout) -> list[Known]:
     ]
 
 
+def newest_number(db: Database) -> int:
+    """It rises as detections are added."""
+    return db.execute("SELECT coalesce(max(rowid), 0) FROM detections").fetchone()[0]
+
+
 def keep_orientations(db: Database, fitted: dict[str, Orientation], site: Site) -> None:
     """Each is kept with the time since which its sensor has been in place, and lapses if that is moved."""
     kept = {

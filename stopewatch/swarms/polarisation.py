@@ -17,6 +17,7 @@ from stopewatch.traveltime.tables import solve_table
 
 _PERIODS = 1.5  # of the P wave that are used; what follows is scattered
 _NOISE_WINDOWS = 12  # lengths of that window, before the onset, that show the noise
+_ABOVE_NOISE = 3.0  # in energy along the line; noise alone often reaches twice its mean on its best axis
 _LEAST_ERROR, _WORST_ERROR = 1.0, 25.0  # degrees: gains are never quite equal; and a line that says nothing
 _FEWEST_EVENTS = 8
 _RAY_ERROR = 3.0  # degrees, of a ray's direction in the reference model
@@ -54,7 +55,7 @@ def first_motion(components: str, samples: Array, onset: int, before_s: int) -> 
     frame, sizes, shapes = np.linalg.svd(wave, full_matrices=False)
     across = frame[:, 1:].T @ noise
     floor = max(length * float(np.mean(across**2)), 1e-12 * sizes[0] ** 2)
-    if sizes[0] ** 2 <= 2 * floor:
+    if sizes[0] ** 2 <= _ABOVE_NOISE * floor:
         return None
     tilts = np.array([np.correlate(row, shapes[0]) for row in across])
     strayed = max(1.0, float(np.mean(sizes[1:] ** 2)) / floor)

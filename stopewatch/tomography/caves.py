@@ -23,7 +23,7 @@ _SUSPECT = np.log(0.8)  # a smooth tomogram must fall this far below its surroun
 _FEWEST_NODES = 20  # of the grid, in a body whose shape can be told
 _MOST_CAVES = 4
 _LONGEST_STEP = 0.25  # of f, in one iteration
-_CONSTRAINED = 0.5  # of the prior's doubt about the boundary, below which rays are what holds it
+_CONSTRAINED = 0.25  # of the prior's doubt about the boundary, below which rays are what holds it
 
 
 @cache

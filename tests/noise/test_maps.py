@@ -59,7 +59,7 @@ def test_a_drop_is_placed_despite_a_wild_pair_and_corners_are_blind(walked):
     assert np.linalg.norm(grid.to_local(found.strongest) - SPHERE.centre) < 60
     assert 1.3 * STEP < found.change[tuple(grid.nearest(np.array(SPHERE.centre)))] < 0.5 * STEP
     assert np.array_equal(np.isnan(found.change), ~found.observed) and 0.3 < found.observed.mean() < 0.99
-    assert mapped(site, pairs, STEP * shares, error=2e-3).observed.sum() == 0
+    assert mapped(site, pairs, STEP * shares, error=1e-3).observed.sum() == 0
 
 
 @pytest.mark.parametrize("everywhere", [0, -0.003])

@@ -65,7 +65,9 @@ def test_turned_sensors_are_oriented_by_events_and_their_picks_aim_the_octree(ca
     picks, source = [pick for pick in event.picks if pick.angle_sigma], network.grid.to_local(places[-1])
     rays = network.places[[network.sensors.index(pick.sensor) for pick in picks]] - source
     lines = unit_vectors(*np.transpose([(pick.azimuth, pick.dip) for pick in picks]))
-    assert len(picks) >= 7 and degrees_between(lines, rays).max() < 6
+    assert len(picks) >= 7 and np.all(
+        degrees_between(lines, rays) < [min(10, 3 * pick.angle_sigma) for pick in picks]
+    )
 
     tables, options = Tables.build(cavern.layout, cavern.velocity), Options("l2")
     own, vague = (

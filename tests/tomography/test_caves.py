@@ -45,7 +45,7 @@ def test_recentring_keeps_the_boundary_and_shrinks_the_coefficients():
 
 def test_its_files_are_closed_solids_of_the_same_nodes_with_the_unseen_parts_marked(tmp_path):
     doubtful = replace(
-        LUMPY, covariance=np.outer(*[LUMPY.outside(LUMPY.centre[None] + [0, 0, 9])[1][0]] * 2) / 150
+        LUMPY, covariance=np.outer(*[LUMPY.outside(LUMPY.centre[None] + [0, 0, 9])[1][0]] * 2) / 1200
     )
     triangles, held = findings.triangles_of([doubtful], GRID)
     assert (

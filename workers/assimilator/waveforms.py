@@ -47,7 +47,7 @@ class Listener:
         self._folder, self._board, self._arrays = folder, board, arrays
         self._site, self._reviewed = site, False
         self._tidied = self._calibrated = -float("inf")
-        self._assimilated = -1  # events, at the last calibration
+        self._calibrated_on = -1, -1  # how far events and detections had come, at the last calibration
         self._oriented, self._oriented_events = (
             -float("inf"),
             0,
@@ -174,11 +174,11 @@ class Listener:
 
     def _orient(self, site: Site) -> None:
         """A fit solves a table for each sensor, so it waits for an hour, or for half as many events again."""
-        assimilated = events.counts(self._folder.db)["assimilated"]
+        known = [each for each in swarms.of_known_place(self._folder.db, site.layout) if each.motions]
         waited = time.monotonic() - self._oriented > _RECALIBRATE
-        if assimilated > self._oriented_events * (1 if waited else 1.5):
-            self._oriented, self._oriented_events = time.monotonic(), assimilated
-            fitted = orientations_from(swarms.of_known_place(self._folder.db, site.layout), site)
+        if known and (waited or len(known) > 1.5 * self._oriented_events):
+            self._oriented, self._oriented_events = time.monotonic(), len(known)
+            fitted = orientations_from(known, site)
             with self._folder.writing() as db:
                 swarms.keep_orientations(db, fitted, site)
 
@@ -187,12 +187,13 @@ class Listener:
         if site.law:
             return site.law.model_dump()
         db, bands = self._folder.db, site.settings.swarms.bands
-        law, assimilated = get_fact(db, "swarm_law"), events.counts(db)["assimilated"]
+        # An event's picks may come before its waveforms or after them.
+        law, reached = get_fact(db, "swarm_law"), (events.counts(db)["assimilated"], swarms.newest_number(db))
         if law and [tuple(band) for band in law["bands"]] != bands:
             law = None
         young = law is None or law["events"] < _YOUNG
-        if assimilated != self._assimilated and (young or time.monotonic() - self._calibrated > _RECALIBRATE):
-            self._assimilated, self._calibrated = assimilated, time.monotonic()
+        if reached != self._calibrated_on and (young or time.monotonic() - self._calibrated > _RECALIBRATE):
+            self._calibrated_on, self._calibrated = reached, time.monotonic()
             known = [
                 each for each in swarms.of_known_place(db, site.layout) if each.amplitudes.bands == bands
             ]
