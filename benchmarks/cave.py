@@ -83,7 +83,7 @@ def solid(folder: Path) -> None:
             f"{own['strength_std']:.2%}"
         )
     off = np.degrees(
-        np.arccos(min(abs(unit_vectors(np.array(own["azimuth"]), np.array(own["dip"])) @ axis), 1))
+        np.arccos(np.minimum(abs(unit_vectors(np.array(own["azimuth"]), np.array(own["dip"])) @ axis), 1))
     )
     print(
         f"  its axis is {off:.1f} degrees off; events "

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from PIL import Image
 
 from benchmarks import noise_images, swarm
 from stopewatch.figures.magnitudes import plot_frequency_magnitude
@@ -83,7 +82,7 @@ def noise_map(scratch: Path, path: Path) -> None:
     )
     figure = Figure(figsize=(8.5, 3.3), layout="constrained")
     for axes, up, title in zip(figure.subplots(1, 2), (1, 2), ("Plan", "Section"), strict=True):
-        values = 100 * found.change.take(round(sphere.centre[3 - up] / grid.spacing), 3 - up)
+        values = 100 * np.moveaxis(found.change, 3 - up, 0)[round(sphere.centre[3 - up] / grid.spacing)]
         mesh = cut(axes, grid, values, up, title, cmap="RdBu", vmin=-0.025, vmax=0.025)
         axes.add_patch(
             Circle((sphere.centre[0], sphere.centre[up]), sphere.radius, fill=False, linestyle="--")
@@ -110,8 +109,7 @@ def directions(scratch: Path, path: Path) -> None:
 
 def draw(picture: Callable[[Path, Path], None], scratch: Path) -> None:
     PICTURES.mkdir(exist_ok=True)
-    picture(scratch, path := PICTURES / f"{picture.__name__.replace('_', '-')}.png")
-    Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
+    picture(scratch, PICTURES / f"{picture.__name__.replace('_', '-')}.png")
 
 
 def main() -> None:

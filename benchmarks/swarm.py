@@ -105,7 +105,7 @@ def lines_at(site: Site, ratio: float) -> tuple[Array, Array]:
             scale = ratio * own.std() / np.linalg.norm(wave[:, p : s - 2], axis=0).max()
             if motion := first_motion("ENZ", scale * wave + own, p, s - 2):
                 errors.append((degrees_between(np.array(motion.line), ray), motion.error))
-    found, stated = np.transpose(errors)
+    found, stated = np.array(errors).T
     print(
         f"signal-to-noise ratio {ratio:g}: {len(found)} of 360 lines, {np.median(found):.1f} degrees "
         f"off at the median and {found.mean():.1f} on average; "
@@ -137,7 +137,7 @@ def directions(site: Site) -> None:
                 )
                 line = unit_vectors(np.array(pick.azimuth), np.array(pick.dip))
                 errors.append((degrees_between(line, ray), pick.angle_sigma))
-    off, stated = np.transpose(errors)
+    off, stated = np.array(errors).T
     print(
         f"{len(off)} picked directions, {np.median(off):.1f} degrees off at the median; "
         f"{np.mean(off < 10):.0%} within 10 degrees, and "

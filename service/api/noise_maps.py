@@ -127,6 +127,7 @@ def get_noise_plane(
     index = int(np.argmin(np.abs(levels - position)))
     if abs(levels[index] - position) > grid.spacing / 2:
         raise Refusal(422, f"it is outside the grid, which spans {levels[0]:g} to {levels[-1]:g}", "position")
+    values: Any
     try:
         found, before, after = _asked(service, kind, time)
         facts, reason, values = maps.described(found, before, after), None, found.change.take(index, along)

@@ -46,7 +46,7 @@ def first_motion(components: str, samples: Array, onset: int, before_s: int) -> 
         return None
     for _ in range(2):  # the period is that of the wave itself, once the window has closed in on it
         along = np.linalg.svd(wave, full_matrices=False)[2][0]
-        period = 2 * np.pi / max(np.linalg.norm(np.diff(along)), 1e-6)
+        period = 2 * np.pi / max(float(np.linalg.norm(np.diff(along))), 1e-6)
         wave = wave[:, : max(4, round(_PERIODS * period))]
     length = wave.shape[1]
     noise = samples[:, max(onset - (_NOISE_WINDOWS + 1) * length, 0) : max(onset - length // 2, 0)]

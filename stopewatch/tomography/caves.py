@@ -36,7 +36,7 @@ def _sphere(subdivisions: int) -> tuple[Floats, Indices]:
 
 def _kernel(directions: Floats) -> Floats:
     cosines = directions @ _sphere(2)[0].T
-    return sum(size**2 * np.exp((cosines - 1) / angle**2) for angle, size in _SCALES)
+    return np.sum([size**2 * np.exp((cosines - 1) / angle**2) for angle, size in _SCALES], axis=0)
 
 
 @cache
@@ -155,7 +155,7 @@ def hollowness(distances: Floats, edge: float) -> Floats:
 def suggested(logs: Floats, grid: Lattice) -> list[Cave]:
     """An ellipsoid for each deep low of a smooth tomogram: its logarithm over the reference, on the grid."""
     low = ndimage.gaussian_filter(logs - np.median(logs), 1.0)
-    caves, taken = [], np.zeros(grid.shape, dtype=bool)
+    caves, taken = list[Cave](), np.zeros(grid.shape, dtype=bool)
     deep, count = ndimage.label(low < _SUSPECT)
     for node in sorted(ndimage.minimum_position(low, deep, range(1, count + 1)), key=lambda node: low[node]):
         parts = ndimage.label(low < low[node] / 2)[0]

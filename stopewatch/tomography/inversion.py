@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stopewatch import anisotropy
-from stopewatch.arrays import Floats
+from stopewatch.anisotropy import Fabric
+from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.events import Event
 from stopewatch.geostatistics.prior import station_std
 from stopewatch.location.observation import Observation
@@ -49,12 +50,12 @@ class Tomogram:
     error: Floats  # (nx, ny, nz), of the logarithm of Vp
     caves: list[Cave]
     anisotropy: Floats  # (2, 5)
-    fabrics: dict[str, anisotropy.Fabric]  # of the phases that were picked
+    fabrics: dict[str, Fabric]  # of the phases that were picked
     delays: Floats  # (sensors, 2)
     observations: list[Observation]  # of every event, in the final model
     misfits: list[float]  # before each iteration and after the last, seconds
     trade_off: TradeOff
-    coverage: Floats  # on the lattice: the rays that pass each node
+    coverage: Indices  # on the lattice: the rays that pass each node
     checkerboard: Floats  # (2, lattice nodes): a pattern, and what the same inversion makes of it
 
 
@@ -97,7 +98,7 @@ class _Inversion:
         )
         self._layout = replace(site.layout, lattice=self._lattice)
         self._rng = np.random.default_rng(site.settings.ensemble.seed)
-        self._lots = [self._rng.random(len(event.picks)) for event in events]
+        self._lots: list[Floats] = [self._rng.random(len(event.picks)) for event in events]
         self._even_prior = Prior(self._lattice, station_std(site), None)
 
     def smooth(self, iterations: int) -> _Outcome:
@@ -223,13 +224,13 @@ class _Step:
         self.scatter = scatter(Refit(system, self.weights)(system.residual), system, self.weights)
         self._data = system.residual + system.forward(model.fields) + present.columns @ model.parameters()
 
-    def solutions(self, prior: Prior, held: Floats) -> Solutions:
+    def solutions(self, prior: Prior, held: Mask) -> Solutions:
         system, columns = self.present.system, self.present.columns / self.scatter
         return Solutions(system, prior, Refit(system, self.weights * ~held), self._data, columns)
 
     def chosen(self, prior: Prior, lots: list[Floats]) -> tuple[Solutions, TradeOff]:
         """The solutions are those of the first fold."""
-        folds: list[tuple[Solutions, Refit, Floats]] = []
+        folds: list[tuple[Solutions, Refit, Mask]] = []
         while len(folds) < FOLDS and sum(held.sum() for _, _, held in folds) < ENOUGH_HELD:
             held = held_picks(self.present.observations, lots, len(folds))
             folds.append(

@@ -283,7 +283,7 @@ def test_sent_events_size_the_detections_and_orient_three_components(tmp_path):
         send_minute(FIRST, places)
         send_minute(FIRST + 120, places := swarm.places(25))
         found = service.get("/v1/events", start=format_time(FIRST + 120))["items"][::-1]
-        assert [event["magnitude"] for event in found] == pytest.approx(magnitudes, abs=0.3)
+        assert np.sqrt(np.mean(([event["magnitude"] for event in found] - magnitudes) ** 2)) < 0.2
         assert service.get("/v1/detections/magnitudes")["at_least"][0] == 25
         assert len(service.get("/v1/waveforms")["orientations"]) >= 7
         picks = [pick for pick in service.get(f"/v1/events/{found[0]['id']}")["picks"] if pick["angle_sigma"]]
