@@ -29,7 +29,8 @@ from stopewatch.grid import Grid
 from stopewatch.simulation.picks import Simulator
 from stopewatch.simulation.stopes import take
 from tests.mines import small_site
-from trials.harness import Process, Service, run, wait_for
+from trials.commands import run_here as run
+from trials.harness import Process, Service, wait_for
 
 EXTRA = """
 [geographic]
@@ -158,7 +159,8 @@ def test_an_asymmetric_model_reads_back_the_right_way_round(tmp_path, z):
     np.testing.assert_allclose(blocks["vp"], speed(blocks["x"], blocks["y"], blocks["z"]), atol=0.01)
     assert len(blocks) == 60 and "nan" not in (tmp_path / "m.csv").read_text()
     slow = nllgrid.NLLGrid(str(tmp_path / "m.P.mod.hdr"))
-    x, y, depth = 1000 * ([slow.x_orig, slow.y_orig, slow.z_orig] + slow.dx * np.argwhere(slow.array > 0)).T
+    middles = np.argwhere(slow.array > 0) + 0.5  # where NonLinLoc's Vel2Grid samples a model
+    x, y, depth = 1000 * ([slow.x_orig, slow.y_orig, slow.z_orig] + slow.dx * middles).T
     expected = speed(x, y, depth if z == "down" else -depth)
     np.testing.assert_allclose(1000 * slow.dx / slow.array.ravel(), expected, atol=0.01)
     assert nllgrid.NLLGrid(str(tmp_path / "m.coverage.hdr")).array.shape == grid.shape
@@ -293,6 +295,49 @@ def test_a_bad_file_or_a_conflict_does_not_hold_back_the_rest(mine, tmp_path):
     assert "bad.txt" in done.stderr and "--revise" in done.stderr
     assert run("send", tmp_path / "more.jsonl", "--revise", *mine.options).returncode == 0
     assert mine.get(f"/v1/events/{changed['id']}")["revision"] == 2
+
+
+def test_an_id_that_comes_back_another_day_replaces_nothing(mine, tmp_path):
+    first, second = ({"id": "1", "picks": event["picks"]} for event in take(mine.simulator, 2))
+    (path := tmp_path / "day.csv").write_text(as_table([first]))
+    assert run("send", path, *mine.options).returncode == 0
+    rezoned = run("send", path, "--revise", "--url", mine.url, "--time-zone", "+00:15")
+    assert rezoned.stdout.startswith("1 event(s) stored")
+    path.write_text(as_table([second]).replace("2026-01-01", "2026-01-02"))
+    for options in ((), ("--revise",)):
+        done = run("send", path, *options, *mine.options)
+        assert done.returncode == 2 and "belongs to another event" in done.stderr
+        assert "--revise" not in done.stderr
+    assert mine.get("/v1/events/1")["revision"] == 2
+    assert run("send", path, "--event-ids", "dated", *mine.options).stdout.startswith("1 event(s) stored")
+    mine.drain()
+
+
+def test_a_posted_event_has_the_spellings_and_the_checks_of_a_file(mine):
+    event, later = take(mine.simulator, 2)
+
+    def post(picks, name=event["id"]):
+        return mine.http.post("/v1/events", json={"id": name, "picks": picks})
+
+    assert "so it is two events" in post(event["picks"] + later["picks"]).json()["detail"]
+    spelled = [pick | {"phase": pick["phase"] + "g"} for pick in event["picks"]]
+    assert post(spelled).json() == {"stored": 1, "repeated": 0}
+    assert post(event["picks"]).json() == {"stored": 0, "repeated": 1}
+    assert {pick["phase"] for pick in mine.get(f"/v1/events/{event['id']}")["picks"]} == {"P", "S"}
+    other = {
+        "id": event["id"],
+        "picks": [pick | {"time": "2026-01-05" + pick["time"][10:]} for pick in spelled],
+    }
+    upload = mine.http.post("/v1/files", content=json.dumps(other), headers=BYTES)
+    for reply in (post(other["picks"]), upload):
+        assert reply.status_code == 409 and "belongs to another event" in reply.json()["detail"]
+    leap = [{"sensor": "S01", "phase": "P", "time": "2016-12-31T23:59:60.25Z"}] * 2
+    assert "the earliest is used" in post(leap, "leap").json()["notes"][0]
+    assert mine.get("/v1/events/leap")["time"] == "2017-01-01T00:00:00.250000Z"
+    assert (
+        "replaced another" in mine.http.put("/v1/events/leap", json=later | {"id": "leap"}).json()["notes"][0]
+    )
+    mine.drain()
 
 
 def test_a_watched_folder_gives_new_files_and_what_is_added_to_them(mine, tmp_path):

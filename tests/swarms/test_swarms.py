@@ -181,8 +181,8 @@ def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern,
     assert np.sqrt(np.mean((found[:, 2] + 3 - np.log10(sizes))[58:] ** 2)) < 0.15
     assert len((tmp_path / "picks.jsonl").read_text().splitlines()) > 70
 
-    with pytest.raises(StopewatchError, match="is one of the inputs"):
-        run_here("detect", site.path, file, "--out", file)
+    done = run_here("detect", site.path, file, "--out", file)
+    assert done.returncode == 2 and "is one of the inputs" in done.stderr
 
 
 @pytest.mark.filterwarnings("error")
