@@ -17,12 +17,12 @@ from obspy.geodetics import gps2dist_azimuth
 from scipy import interpolate, signal
 
 from service.commands.detect import scan_all
-from service.console.waveform_files import spans_of
 from stopewatch.events import format_time
 from stopewatch.grid import Array
 from stopewatch.mine.site import load_site
 from stopewatch.noise.coda import Coda
 from stopewatch.readers.rules import Reading, Rules
+from stopewatch.readers.waveforms import spans_in
 from stopewatch.settings.waveforms import NoiseSettings
 from stopewatch.waveforms.archive import NANO, Archive
 from stopewatch.waveforms.network import Network
@@ -97,7 +97,7 @@ def rutford(data: Path, scratch: Path) -> None:
         }
     site = load_site(surface_site(scratch, stations, 3841.0, 1970.0))
     spans = [
-        span for path in sorted(data.glob("*.mseed")) for span in spans_of(path, Reading(Rules.of(site)))
+        span for path in sorted(data.glob("*.mseed")) for span in spans_in(path, Reading(Rules.of(site)))
     ]
     seconds = (max(span.end for span in spans) - min(span.start for span in spans)) / NANO
     found = scan_all(Archive(spans), site, Network.of(site, 0, 0))

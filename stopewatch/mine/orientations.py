@@ -13,9 +13,9 @@ from pydantic import Field
 
 from stopewatch.errors import SiteError
 from stopewatch.events import Strict
-from stopewatch.files.columns import read_table
+from stopewatch.files.columns import has_any, read_table
 from stopewatch.files.numbers import finite
-from stopewatch.files.text import FileError, decode, elements, text_at
+from stopewatch.files.text import decode, elements, of_site, text_at
 from stopewatch.grid import Array
 from stopewatch.mine.geographic import Geographic
 from stopewatch.settings.site_file import Settings
@@ -60,14 +60,10 @@ def read_orientations(
     if settings.swarms.orientations is None:
         return {}
     path = site_file.parent / settings.swarms.orientations
-    try:
+    with of_site(path):
         text = decode(path.read_bytes(), settings.files.encoding)
         is_xml = text.lstrip().startswith("<")
         rows = list(_station_xml(text, settings, places) if is_xml else _table(path, settings))
-    except OSError as error:
-        raise SiteError(f"cannot read {path}: {error.strerror}") from None
-    except FileError as error:
-        raise SiteError(f"{path}: {error}") from None
     stated = defaultdict[str, dict[str, list[float]]](dict)
     for sensor, component, *angles in rows:
         if abs(angles[1]) > 90:
@@ -103,13 +99,13 @@ def _square(components: dict[str, list[float]]) -> Orientation | None:
 
 
 def _table(path: Path, settings: Settings) -> Iterator[_Row]:
-    table = read_table(path)
+    table = read_table(path, has_any("azimuth"), "sensor, component, azimuth and dip", settings.files)
     sensors, channels = (
         table.texts(table.need(names)) for names in (("sensor", "id"), ("component", "channel"))
     )
-    azimuths, dips = (table.filled(table.need((name,))) for name in ("azimuth", "dip"))
+    azimuths, dips = (np.atleast_1d(table.filled(table.need((name,)))) for name in ("azimuth", "dip"))
     column = table.find(("error",))
-    errors = np.full(len(dips), np.nan) if column is None else table.numbers(column)
+    errors = np.full(len(dips), np.nan) if column is None else np.atleast_1d(table.numbers(column))
     for sensor, channel, azimuth, dip, error in zip(sensors, channels, azimuths, dips, errors, strict=True):
         sensor = re.sub(r"^'(?=[-=+@])", "", sensor)
         sensor = settings.files.aliases.get(sensor, sensor)
@@ -123,15 +119,19 @@ def _station_xml(text: str, settings: Settings, places: dict[str, Array]) -> Ite
     """
     earth = Geographic(settings.geographic, settings.grid.z) if settings.geographic else None
     epochs = []
-    for station in elements(text, "FDSNStationXML", "Station"):
+    networks = elements(text, "FDSNStationXML", "Network")
+    for network, station in (
+        (each.get("code", "").strip(), own) for each in networks for own in each.findall("Station")
+    ):
         code = station.get("code", "").strip()
         for channel in station.findall("Channel"):
-            codes = f"{code}.{channel.get('locationCode', '').strip()}", code
+            located = f"{code}.{channel.get('locationCode', '').strip()}"
+            codes = f"{network}.{located}", f"{network}.{code}", located, code
             sensor = next((name for c in codes if (name := settings.files.aliases.get(c, c)) in places), None)
             if sensor is None or not (text_at(channel, "Azimuth") and text_at(channel, "Dip")):
                 continue
             azimuth, dip = (finite(text_at(channel, tag), f"{sensor}, {tag}") for tag in ("Azimuth", "Dip"))
-            if earth and not (text_at(channel, "x") or text_at(station, "x")):
+            if earth and not (text_at(channel, "mq_x") or text_at(station, "mq_x")):
                 azimuth -= earth.azimuth(places[sensor][0], places[sensor][1], 0, 1)
             component = channel.get("code", "").strip()[-1:].upper()
             epochs.append((channel.get("startDate", ""), (sensor, component, azimuth, dip, _STATED_ERROR)))

@@ -170,7 +170,10 @@ def test_the_command_calibrates_the_papers_law_and_places_events_with_it(cavern,
     assert site.law.spreading == pytest.approx(SPREADING, abs=0.15) and site.law.q == pytest.approx(
         Q, rel=0.15
     )
-    run_here("detect", site.path, file, "--out", tmp_path / "second.csv", "--plot", tmp_path / "sizes.png")
+    done = run_here(
+        "detect", site.path, file, "--out", tmp_path / "second.csv", "--plot", tmp_path / "sizes.png"
+    )
+    assert done.returncode == 0
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "second.csv").read_text() == (tmp_path / "first.csv").read_text()
     with (tmp_path / "second.csv").open() as table:

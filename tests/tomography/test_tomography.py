@@ -127,7 +127,9 @@ def test_the_cave_is_given_as_a_void_and_as_a_solid_with_its_back(cave):
 
 def test_it_finds_the_cave_and_halves_the_location_error(cave):
     out = cave.folder / "out"
-    run_here("locate", cave.path, cave.folder / "events.jsonl", "--out", cave.folder / "plain.csv")
+    assert not run_here(
+        "locate", cave.path, cave.folder / "events.jsonl", "--out", cave.folder / "plain.csv"
+    ).returncode
     before, after = (
         location_errors(path, cave.truth) for path in (cave.folder / "plain.csv", out / "events.csv")
     )
@@ -153,7 +155,9 @@ def test_it_finds_the_cave_and_halves_the_location_error(cave):
 def test_the_octree_writes_a_table_and_a_hyp_file_that_obspy_reads(cave):
     (few := cave.folder / "few.jsonl").write_text("\n".join(map(json.dumps, cave.first[3:7])))
     for name in ("full.csv", "full.hyp"):
-        run_here("locate", cave.path, few, "--method", "octree", "--out", cave.folder / name)
+        assert not run_here(
+            "locate", cave.path, few, "--method", "octree", "--out", cave.folder / name
+        ).returncode
     blast, *rows = csv.DictReader((cave.folder / "full.csv").open())
     assert (
         blast["status"] == "located" and location_errors(cave.folder / "full.csv", cave.truth[3:7]).max() < 25
