@@ -18,7 +18,7 @@ from stopewatch.grid import Array
 from stopewatch.mine.site import Site, load_site
 from stopewatch.simulation.noise import START, NoisyMine, write_miniseed
 from stopewatch.simulation.picks import write_example_site
-from trials.noise import STEP, series_in
+from trials.noise import STEP, series_in, share_measured
 
 
 def run_noise(site: Site, files: Path, out: Path) -> tuple[float, float]:
@@ -56,6 +56,15 @@ def step(folder: Path) -> None:
         )
 
 
+def wobble(folder: Path) -> None:
+    mine = NoisyMine(load_site(write_example_site(folder, sensors=6, shape=(25, 21, 13))))
+    for mine.wobble in (0.0, 0.001, 0.003):
+        print(
+            f"a fan whose speed wobbles by {mine.wobble:.1%}: {share_measured(mine):.0%} of "
+            f"a change is measured"
+        )
+
+
 def obspy_loop(path: Path) -> int:
     """The thesis's recipe as one would first write it. Returns the number of correlations that passed."""
     stream, stacks, passed = obspy.read(path), dict[tuple[int, int], Array](), 0
@@ -90,7 +99,7 @@ def speed(folder: Path) -> None:
 
 
 def main() -> None:
-    for part in (speed, step):
+    for part in (speed, step, wobble):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

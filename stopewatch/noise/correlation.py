@@ -13,7 +13,7 @@ from stopewatch.grid import Array
 from stopewatch.noise.stacks import Pairs, Stack
 from stopewatch.settings.waveforms import FAR, HOUR, MINUTE, USABLE, NoiseSettings
 from stopewatch.waveforms.archive import Archive, Cut, Strip
-from stopewatch.waveforms.lines import lines_in, tapered
+from stopewatch.waveforms.lines import lines_in, tapered, wide_lines_in
 
 _MISSING = 0.1  # the share of a window that may be a gap
 _TAPER = 0.25  # of a window, at each end; less lets a strong fan leak over the band
@@ -84,8 +84,8 @@ def _whitened(strip: Strip, count: int, size: int, settings: NoiseSettings) -> A
     spectra = fft.rfft(tapered(samples.reshape(count, size) * whole[:, None], _TAPER))
     amplitude, frequencies = np.abs(spectra), np.arange(size // 2 + 1) / settings.window
     shape = band_shape(frequencies, settings.band) * (frequencies < USABLE * strip.rate)
-    if settings.remove_lines:  # those that wander, or are weak
-        shape *= ~lines_in(amplitude)
+    if settings.remove_lines:  # those that wander, wobble, or are weak
+        shape *= ~(lines_in(amplitude) | wide_lines_in(amplitude))
     spectra *= shape / np.maximum(amplitude, 1e-30)
     if settings.one_bit:
         spectra = fft.rfft(np.sign(fft.irfft(spectra, size))) * (shape > 0) / np.float32(np.sqrt(size))

@@ -9,6 +9,9 @@ from stopewatch.grid import Array
 from stopewatch.waveforms.archive import Strip
 
 _LINE_BINS, _LINE_CHANCE, _SKIRT = 32, 1e-4, 150.0
+_WIDE_BINS = 201  # a hump that is wider than this is the noise's own colour
+_GAP_BINS = 21  # a notch that is narrower is where a line's core has been cut out
+_HUMP, _FOOT = 4.0, 1.3  # times the floor: the power that marks a wide line, and that at which it ends
 _COMB = 0.05  # a share of all frequencies; so many lines are no hum, but events that repeat
 
 
@@ -39,6 +42,21 @@ def lines_in(amplitude: Array) -> Array:
         np.bincount(np.maximum(at, 0), minlength=len(power)) for at in (peaks - reach, peaks + reach + 1)
     )
     return np.cumsum(starts[: len(power)] - ends[: len(power)]) > 0
+
+
+def wide_lines_in(amplitude: Array) -> Array:
+    """Which frequencies lie under the hump of a machine whose speed or loudness wobbles.
+
+    Such a hump would raise the floor by which `lines_in` judges, so here the floor is the spectrum's lower
+    envelope. That follows any slope, however steep.
+    """
+    live = amplitude[amplitude.any(axis=1)]
+    if len(live) < 3:
+        return np.zeros(amplitude.shape[1], dtype=bool)
+    power = ndimage.uniform_filter1d(np.mean((live / live.mean(axis=1, keepdims=True)) ** 2, axis=0), 9)
+    floor = ndimage.grey_opening(ndimage.grey_closing(power, _GAP_BINS), _WIDE_BINS)
+    humps = ndimage.binary_propagation(power > _HUMP * floor, mask=power > _FOOT * floor)
+    return ndimage.binary_dilation(humps, iterations=3)
 
 
 def without_hum(strip: Strip, margin: float) -> Strip:

@@ -17,6 +17,7 @@ from stopewatch.events import format_time
 from stopewatch.mine.orientations import unit_vectors
 from stopewatch.record import events
 from stopewatch.record.folder import DataFolder
+from stopewatch.record.hours import activity
 from stopewatch.record.rebuild import copy_events
 from stopewatch.simulation.noise import NoisyMine, write_miniseed
 from stopewatch.simulation.picks import Simulator, write_example_site
@@ -328,9 +329,7 @@ def late_picks_count_once(service, picked, placed):
         placed["id"]: "now picked",
     }
     db = DataFolder(service.data).db
-    assert (
-        len(events.located_between(db, FIRST, FIRST + 3600)) == events.hourly(db, FIRST, 1)[0]["events"] == 51
-    )
+    assert len(events.located_between(db, FIRST, FIRST + 3600)) == activity(db, FIRST, 1)[0]["events"] == 51
     assert len(events.with_picks(db, None, None)[0]) == 27
 
 

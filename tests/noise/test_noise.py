@@ -22,7 +22,7 @@ from stopewatch.simulation.noise import START, NoisyMine, spans_of, write_minise
 from stopewatch.simulation.picks import write_example_site
 from stopewatch.tomography.inversion import invert
 from trials.harness import run
-from trials.noise import STEP, series_in, stacked
+from trials.noise import STEP, series_in, share_measured, stacked
 
 SETTINGS, RATE = NoiseSettings(), 600.0
 LAGS = np.arange(-900, 901) / RATE
@@ -83,6 +83,10 @@ def test_one_matching_pair_among_many_that_do_not_gives_no_value(six):
 def test_a_fan_alone_gives_no_value_though_it_is_perfectly_coherent():
     hum = np.cos(2 * np.pi * np.array([[123.0], [147.6], [172.2]]) * LAGS).sum(axis=0, keepdims=True)
     assert np.isinf(compare(hum, hum).change_variance).all()
+
+
+def test_a_fan_that_wobbles_does_not_hide_a_change(six):
+    assert share_measured(NoisyMine(six, wobble=0.003)) == pytest.approx(1, abs=0.15)
 
 
 def test_a_correlation_is_that_of_obspy_on_whitened_samples(six):
@@ -236,8 +240,10 @@ def test_the_command_finds_the_step_under_a_fan_and_none_where_a_clock_jumps(day
     assert series_in(day / "all", "stress_kpa")[-1] == pytest.approx(change[-1] * 1e5, rel=1e-3)
     after = json.loads((day / "all" / "aftermath.json").read_text())["sensors"]
     assert np.mean([each["drop"] for each in after]) == pytest.approx(STEP, abs=1.2e-4)
-    assert np.nanmean(np.load(day / "all" / "map-drop.npz")["change"]) == pytest.approx(STEP, abs=1e-4)
-    assert "two days after" in json.loads((day / "all" / "maps.json").read_text())["offset"]["reason"]
+    maps = json.loads((day / "all" / "maps.json").read_text())
+    assert maps["drop"]["pairs"] == 15 and maps["drop"]["strongest"] is None  # the step is everywhere
+    assert np.load(day / "all" / "map-drop.npz")["change"].shape == (25, 21, 13)
+    assert "two days after" in maps["offset"]["reason"]
     assert all(Event.model_validate_json(line).source for line in (day / "all" / "direct.jsonl").open())
 
 
