@@ -16,7 +16,7 @@ from stopewatch.mine.site import Layout, Site
 from stopewatch.threads import cores
 from stopewatch.tomography.caves import Cave
 from stopewatch.tomography.system import Linearised, Unknowns
-from stopewatch.traveltime.tables import Tables, perturbed, solve_table
+from stopewatch.traveltime.tables import Tables, perturbed, solve_for
 
 _FEWEST_EVENTS = 10
 
@@ -65,7 +65,7 @@ def forward(site: Site, layout: Layout, model: Model, events: list[Event], edge:
     )
     chords = np.concatenate([each.paths[:, -1] - each.paths[:, 0] for each in rays]).astype(float)
     factors = anisotropy.factor(chords, model.anisotropy[phase])
-    times = np.concatenate([each.seconds for each in rays])
+    times = np.concatenate([each.seconds for each in rays]) * np.repeat(factors.astype(np.float32), lengths)
     pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32 if len(times) < 2**31 else np.int64)
     seconds = sparse.csr_array(
         (times, np.concatenate([each.nodes for each in rays]), pointers), (len(phase), traced.lattice.size)
@@ -97,19 +97,19 @@ def forward(site: Site, layout: Layout, model: Model, events: list[Event], edge:
 
 def _locate_all(layout: Layout, velocity: Floats, numbers: Floats, events: list[Event]) -> list[Observation]:
     grid, picked = layout.grid, {(pick.sensor, pick.phase) for event in events for pick in event.picks}
-    unused, places = np.zeros(grid.shape, dtype=np.float32), grid.positions(np.arange(grid.size))
+    unused = np.zeros(grid.shape, dtype=np.float32)
 
     def table(number: int) -> Floats:
-        (sensor, phase), at = divmod(number, 2), layout.sensors[number // 2]
-        if (layout.sensor_ids[sensor], "PS"[phase]) not in picked:
+        if (layout.sensor_ids[number // 2], "PS"[number % 2]) not in picked:
             return unused
-        factors = anisotropy.factor(places - at, numbers[phase]).reshape(grid.shape).astype(np.float32)
-        return solve_table(velocity[phase], grid.spacing, at) * factors
+        return solve_for(layout, velocity[number % 2], number)
 
     with ThreadPoolExecutor(cores()) as threads:
         solved = list(threads.map(table, range(2 * len(layout.sensors))))
         # With no logs, rays give their time in the present model and not in the reference.
-        tables = Tables.of(layout, solved, np.zeros((2, layout.lattice.size), dtype=np.float32))
+        tables = Tables.of(
+            layout, solved, np.zeros((2, layout.lattice.size), dtype=np.float32), anisotropy.metric(numbers)
+        )
         return list(threads.map(partial(observe, tables=tables), events))
 
 

@@ -106,7 +106,7 @@ class _Inversion:
             np.zeros((2, self._lattice.size), dtype=np.float32), np.zeros(2 * len(self._layout.sensors))
         )
         model, misfits = (
-            Model(fields=fields, anisotropy=np.zeros((2, anisotropy.NUMBERS)), caves=[]),
+            Model(fields=fields, anisotropy=np.array(self._layout.anisotropy), caves=[]),
             list[float](),
         )
         best, setbacks = np.inf, 0
