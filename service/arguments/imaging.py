@@ -16,6 +16,9 @@ def add(commands: Any) -> None:
     tomography.add_argument("--against", type=Path, metavar="DIR", help="an earlier result to compare with")
     tomography.add_argument("--iterations", type=within(int, 1, 1000), default=12, help="default %(default)s")
     tomography.add_argument("--spacing", type=within(float, 1e-3), help="of the unknowns, in metres")
+    tomography.add_argument(
+        "--no-caves", action="store_true", help="keep the rock smooth, however slow it is"
+    )
 
     summary = "Measure hourly velocity change from noise, with no service."
     noise = command(commands, "noise", "noise.noise", summary, site, waveform_files)
@@ -27,8 +30,14 @@ def add(commands: Any) -> None:
 
     summary = "Find, pick and place events in waveforms, with no service, and write them as CSV."
     detect = command(commands, "detect", "detect.detect", summary, site, waveform_files, out)
-    detect.add_argument("--known", type=Path, metavar="F.csv", help="time,x,y,z of events to calibrate on")
+    detect.add_argument(
+        "--known", type=Path, metavar="F.csv", help="time,x,y,z,magnitude of events to calibrate on"
+    )
     detect.add_argument("--law", type=Path, metavar="F.json", help="write that calibration here")
+    detect.add_argument(
+        "--orientations", type=Path, metavar="F.csv", help="write the sensors' orientations here"
+    )
+    detect.add_argument("--plot", type=Path, metavar="F.png", help="draw the frequency-magnitude plot here")
     detect.add_argument(
         "--picks", type=Path, metavar="F.jsonl", help="write the events with clear onsets here"
     )
