@@ -36,7 +36,7 @@ lint: $(UV)
 
 bench: $(UV)
 	$(SYNC) --group bench
-	for name in eikonal accuracy analysis service fanout scaling largest ingest geology dashboard cavern tomography noise swarm; do \
+	for name in eikonal accuracy analysis service fanout scaling largest ingest geology dashboard cavern tomography cave noise noise_images swarm; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 bench-alerts: install

@@ -104,11 +104,16 @@ class Pick(Strict):
         le=90,
         description="Of the same line, degrees below the horizontal.",
     )
+    angle_sigma: float | None = Field(
+        default=None, strict=True, ge=0.1, le=45, description="Standard error of that line, degrees."
+    )
 
     @model_validator(mode="after")
     def _whole_direction(self) -> Self:
         if (self.azimuth is None) != (self.dip is None) or (self.dip is not None and self.phase != "P"):
             raise ValueError("azimuth and dip come together, and only on a P pick")
+        if self.angle_sigma is not None and self.dip is None:
+            raise ValueError("angle_sigma goes only with azimuth and dip")
         return self
 
 

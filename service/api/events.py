@@ -82,6 +82,9 @@ class JudgedPick(BaseModel):
     phase: Literal["P", "S"]
     time: str
     sigma: float | None = None
+    azimuth: float | None = None
+    dip: float | None = None
+    angle_sigma: float | None = None
     disposition: Disposition | Literal["pending"]
     initial_residual: float | None
     residual: float | None = Field(description="Observed less predicted, seconds.")

@@ -67,8 +67,8 @@ def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iter
             yield future.result()
 
 
-def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array]:
-    """Seconds since 1970 and mine coordinates, from a CSV with time, x, y and z, less rejected rows."""
+def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array, Array]:
+    """Seconds since 1970, mine coordinates and magnitudes (or NaN) of a CSV's rows that are not rejected."""
     with naming(path):
         table = read_table(path, has_places, "time, x, y and z", rules.files)
         places, column = table.places(rules.z, blanks=True), table.need(("time",))
@@ -81,4 +81,6 @@ def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array]:
             reader.read(texts[row], f"row {row + 2}", zone=zone, unit=heading.unit)
             for row in np.flatnonzero(kept)
         ]
-    return np.array([time.timestamp() for time in times]), places[kept]
+        sized = table.find(("magnitude",))
+        magnitudes = np.full(len(places), np.nan) if sized is None else np.atleast_1d(table.numbers(sized))
+    return np.array([time.timestamp() for time in times]), places[kept], magnitudes[kept]

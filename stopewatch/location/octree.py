@@ -81,7 +81,9 @@ class Problem:
         directions = np.column_stack(
             [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), -np.sin(dip)]
         )
-        angles = np.radians([0.0 if pick.azimuth is None else options.angle_sigma for pick in chosen])
+        angles = np.radians(
+            [0.0 if pick.azimuth is None else pick.angle_sigma or options.angle_sigma for pick in chosen]
+        )
         medium = (
             tables.slowness,
             layout.grid.spacing,

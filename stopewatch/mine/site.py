@@ -14,6 +14,7 @@ from stopewatch.files.text import read_text
 from stopewatch.geology.reference import Domains, build_reference
 from stopewatch.grid import Array, Grid, Lattice
 from stopewatch.mine.amplitude_law import Law
+from stopewatch.mine.orientations import Orientation, read_orientations
 from stopewatch.mine.sensors import Remarks, read_sensors
 from stopewatch.mine.stated_anisotropy import by_domain, numbers_of
 from stopewatch.mine.station_terms import read_terms
@@ -66,6 +67,7 @@ class Site:
     reference: str | None = None  # the amendment that last replaced the reference model
     law: Law | None = None  # of amplitudes, if the site file names one
     remarks: Remarks = field(default_factory=Remarks)  # on how the sensor list was read
+    orientations: dict[str, Orientation] = field(default_factory=dict)  # of the sensors that a file orients
     filed_velocity: Array | None = None  # once an amendment has replaced the reference: see `fixed_velocity`
 
     @property
@@ -129,6 +131,7 @@ def load_site(path: str | os.PathLike[str]) -> Site:
         path,
         workings,
         law=law,
+        orientations=read_orientations(path, settings, dict(zip(names, places, strict=True))),
         remarks=remarks,
     )
 

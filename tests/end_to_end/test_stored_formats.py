@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from stopewatch import load_site
 from stopewatch.record import noise, swarms
 from stopewatch.record.folder import DataFolder
 from trials.commands import run_here
@@ -39,7 +40,8 @@ def test_a_stored_folder_opens_and_goes_on(stored, tmp_path):
         assert [alert["id"] for alert in alerts if alert["active"]] == expected.get("standing", [])
     db = DataFolder(service.data).db
     assert sum(noise.load(db, hour).traces(0).any() for hour in noise.hours(db)) == expected.get("stacks", 0)
-    assert len(swarms.of_known_place(db)) == expected.get("amplitudes", 0)
+    layout = load_site(tmp_path / "site.toml").layout
+    assert len(swarms.of_known_place(db, layout)) == expected.get("amplitudes", 0)
 
 
 def holds(now, then):

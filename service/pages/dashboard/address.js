@@ -15,8 +15,9 @@ function point(text) {
 
 // For each key, its default and its reader. What cannot be read falls back to the default.
 const KEYS = {
-  tab: ["map", oneOf("map", "space", "zones", "noise", "events", "health")],
-  field: ["change", oneOf("change", "vp", "vs", "change_std", "detectable")],
+  tab: ["map", oneOf("map", "space", "zones", "noise", "swarms", "events", "health")],
+  field: ["change", oneOf("change", "vp", "vs", "change_std", "detectable", "noise")],
+  noise: ["recent", oneOf("recent", "drop", "offset")],
   cut: [null, point],
   centre: [null, point],
   zoom: [1, scale],
