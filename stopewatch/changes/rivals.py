@@ -9,6 +9,7 @@ from stopewatch.changes.history import IGNORED, Window
 from stopewatch.changes.kernels import HUBER
 
 _ONE_CLOCK = 6  # sensors that may share a digitiser
+_SUSPECTS = 24  # sensors, those with the largest mean residuals, among which such a group is looked for
 _EACH_SENSOR = 1.0  # the log-likelihood that naming one more of them costs
 _CLOCK_TURNS = 4
 _SUPPORTS = 0.5  # log-likelihood from which a sensor counts as showing the body
@@ -56,20 +57,40 @@ def support(window: Window, delays: Floats, worth: float, dispersion: float) -> 
     )
 
 
-def shared_clock(window: Window, sensors: list[int], dispersion: float) -> tuple[float, list[int]]:
-    """The log-likelihood ratio of a step in one clock, and the first few of `sensors` that would share it."""
-    residual, clocks = window.picks.residual, []
-    unexplained = window.refitted(residual)[0].sum()
-    groups = np.stack([np.isin(window.sensor, sensors[: n + 1]) for n in range(len(sensors[:_ONE_CLOCK]))], 1)
-    for count, shared in enumerate(window.replay(groups.astype(float))[0].T, 1):
-        left, weights = residual, window.picks.weights
+def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
+    """The log-likelihood ratio of a step in one clock, and the sensors that would share it.
+
+    They are chosen by their own residuals. A body that mimics them moves the sources, so the sensors that
+    show it best are partly others.
+    """
+    residual, weights = window.picks.residual, window.picks.weights
+    scores, informations = (np.bincount(window.sensor, each) for each in (weights * residual, weights))
+    suspects = np.argsort(-(scores**2) / np.maximum(informations, 1e-30), kind="stable")[:_SUSPECTS]
+    columns = window.replay(window.sensor[:, None] == suspects)[0]
+    scores, informations = (weights * residual) @ columns, columns.T @ (weights[:, None] * columns)
+    groups = [_likeliest_group(sign * scores, informations, dispersion) for sign in (1, -1)]
+    unexplained, clocks = window.refitted(residual)[0].sum(), []
+    for group in groups:
+        shared, left, weights = columns[:, group].sum(axis=1), residual, window.picks.weights
         for _ in range(_CLOCK_TURNS):
             offset = (weights * shared) @ left / max((weights * shared) @ shared, 1e-30)
             losses, left, weights = window.refitted(left - offset * shared)
-        clocks.append(
-            (float(unexplained - losses.sum()) / dispersion - _EACH_SENSOR * (count - 1), sensors[:count])
-        )
+        gain = float(unexplained - losses.sum()) / dispersion - _EACH_SENSOR * (len(group) - 1)
+        clocks.append((gain, suspects[group].tolist()))
     return max(clocks)
+
+
+def _likeliest_group(scores: Floats, informations: Floats, dispersion: float) -> list[int]:
+    """The columns that one late step explains best, added one at a time."""
+
+    def gain(group: list[int]) -> float:
+        information = max(informations[np.ix_(group, group)].sum(), 1e-30)
+        return max(scores[group].sum(), 0) ** 2 / (2 * information * dispersion) - _EACH_SENSOR * len(group)
+
+    groups: list[list[int]] = [[]]
+    for _ in range(min(_ONE_CLOCK, len(scores))):
+        groups.append(max(([*groups[-1], n] for n in range(len(scores)) if n not in groups[-1]), key=gain))
+    return max(groups[1:], key=gain)
 
 
 def _loss(scores: Floats) -> Floats:

@@ -165,7 +165,7 @@ class RockTest:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
         if not against_clocks:
             return "rock", []
-        clock, sharing = rivals.shared_clock(found.window, support.sensors, self.scan.dispersion)
+        clock, sharing = rivals.shared_clock(found.window, self.scan.dispersion)
         if support.whole >= clock + _ROCK_MARGIN:
             return "rock", []
         return "one_clock" if waited_enough and clock > support.whole else "undecided", sharing
