@@ -15,13 +15,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle
 
 from stopewatch.events import format_time
+from stopewatch.exports.tables import CHANGES, is_known
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
 from stopewatch.mine.workings import Workings
 
 _CHANGE = ["#0b3f8a", "#3f8fd2", "#b5d5ec", "#fbfaf7", "#fbd09a", "#e8801f", "#8a3503"]
 _LABELS = {
-    "change": "Change of Vp (%)",
+    "change": "Recent change of Vp (%)",
+    "change_since_baseline": "Change of Vp since the baseline (%)",
     "vp": "Vp (m/s)",
     "vs": "Vs (m/s)",
     "change_std": "Uncertainty of the change, 1 s.d. (%)",
@@ -81,7 +83,7 @@ def draw(scene: Scene) -> Figure:
 def _colours(scene: Scene) -> ScalarMappable:
     limits = scene.site.settings.alerts
     reach = 200 * max(limits.rise.alarm, limits.fall.alarm)
-    if scene.field == "change":
+    if scene.field in CHANGES:
         return ScalarMappable(Normalize(-reach, reach), LinearSegmentedColormap.from_list("change", _CHANGE))
     if scene.field in ("vp", "vs"):
         low, high = np.percentile(scene.values, [2, 98])
@@ -98,7 +100,9 @@ def _draw_view(axes: Axes, scene: Scene, colours: ScalarMappable, u: int, v: int
     values, observed = (whole.take(scene.node[w], w).T for whole in (scene.values, scene.observed))
     axes.add_patch(Rectangle((low[u], low[v]), high[u] - low[u], high[v] - low[v], zorder=0, **_UNSEEN))
     image = colours.to_rgba(values * (1 if scene.field in ("vp", "vs") else 100))
-    image[~observed, 3] = 0.0 if scene.field == "change" else 0.3
+    image[~observed, 3] = 0.3
+    if scene.field in CHANGES:
+        image[~is_known(scene.field, values, observed), 3] = 0.0
     axes.imshow(
         image,
         origin="lower",

@@ -140,6 +140,15 @@ def test_plot_puts_a_value_at_its_coordinates_with_the_deep_end_down(mine):
         assert axes.yaxis_inverted() == downward
 
 
+def test_plot_colours_a_standing_change_also_where_it_is_no_longer_observed(mine):
+    scene = read_scene(arguments(mine, "unused.png", "--field", "change_since_baseline"))
+    values = np.zeros_like(scene.values)
+    values[tuple(scene.node)] = 0.07
+    for field, painted in (("change_since_baseline", 1), ("change", 0)):
+        figure = draw(replace(scene, field=field, values=values, observed=values > 1))
+        assert np.count_nonzero(figure.axes[0].images[0].get_array()[..., 3]) == painted
+
+
 def test_plot_writes_png_and_pdf(mine, tmp_path):
     past = mine.get("/v1/model/history")["items"][0]["time"]
     plot(arguments(mine, tmp_path / "a.png"))

@@ -12,6 +12,7 @@ from matplotlib.image import imread
 from playwright.sync_api import expect
 
 from stopewatch import load_site
+from stopewatch.events import format_time
 from stopewatch.record import tokens
 from stopewatch.record.folder import DataFolder
 from stopewatch.simulation.picks import Simulator
@@ -20,6 +21,7 @@ from stopewatch.simulation.stopes import take
 from stopewatch.simulation.workings import write_example_workings
 from tests.browsers import chromium, forgive, watched_page
 from tests.mines import small_site
+from trials.commands import run_here
 from trials.harness import Service, wait_for
 
 ZONE = "<b>Stope</b> <img src=x> #1/2"
@@ -27,6 +29,7 @@ SENSOR = "<i>S</i><a href=x>1</a>&amp;"
 ACTION = "<u>Withdraw</u> the crew."
 EXTRA = f"""
 [alerts]
+model_lag_minutes = 2880
 rise = {{ caution = 0.02, alarm = 0.03 }}
 alarm_action = "{ACTION}"
 caution_action = "{ACTION}"
@@ -64,8 +67,11 @@ def watch_it_begin(page, mine):
     page.goto("/#zoom=2&centre=2150,5200,-1250")
     seen["example"] = wait_for(page.locator("#example").inner_text, "the example")
     seen["empty"] = title.text_content()
-    mine.push(take(mine.simulator, 200))
-    current(page, mine)
+    for state, events in (("learning", 20), ("cautious", 180), ("calibrated", 130)):
+        mine.push(take(mine.simulator, events))
+        current(page, mine)
+        assert mine.get("/v1/status")["test"]["state"] == state
+        seen[state] = title.text_content(), page.locator("body").get_attribute("data-state")
     expect(title).to_contain_text("No change seen as of")  # the events are a day old
     seen["calm"] = page.locator("#welcome").is_hidden(), page.locator(".alert").count()
     seen["rulers"] = [rulers(page, "plan")]
@@ -122,6 +128,86 @@ def test_an_empty_site_is_not_calm_and_says_how_to_send_an_event(mine):
     assert mine.seen["calm"] == (True, 0)
 
 
+def test_the_page_is_calm_only_once_the_test_is_calibrated(mine):
+    assert mine.seen["learning"] == ("Still learning", "blind")
+    assert mine.seen["cautious"] == ("Still calibrating", "cautious")
+    assert mine.seen["calibrated"][1] == "calm"
+
+
+def amended(page, mine, route, amend):
+    """Answer a route as the service does, but for what `amend` changes in place."""
+    amend(reply := mine.get(route.split("?")[0], **({"state": "open"} if "alerts" in route else {})))
+    page.route(f"**{route}*", lambda request: request.fulfill(json=reply))
+
+
+def test_an_old_model_is_named_as_the_reason_for_not_watching(page, mine):
+    reason = "The model shows the rock as it was at 2026-03-02T00:00 UTC."
+    amended(page, mine, "/v1/status?", lambda status: status.update(watching=False, blind_spots=[reason]))
+    page.goto("/")
+    expect(page.locator("#state h1")).to_have_text("Not watching")
+    expect(page.locator("#state p")).to_contain_text(re.compile(rf"{reason} .* dated \d+\sh ago"))
+
+
+def test_an_alert_gives_its_evidence_its_change_of_vs_and_its_loss_from_sight(page, mine):
+    (alert,) = mine.alerts("velocity_change")
+    news = {"observed": False, "vs_change": 0.152, "vs_over_vp": 1.6}
+    amended(page, mine, "/v1/alerts?state=open", lambda alerts: alerts["items"][0].update(news))
+    page.goto("/")
+    for place in ("#state p", ".alert strong", "#plan .ring text"):
+        expect(page.locator(place)).to_contain_text("no longer observed")
+    expect(page.locator(".alert .summary span")).to_contain_text("Vs +15.2 %, 1.60 times")
+
+    page.get_by_role("button", name="Evidence").click()
+    page.locator("#evidence-chart .main-svg").first.wait_for()
+    through, others = page.locator("#evidence-chart").evaluate("chart => chart.data")
+    spans = mine.get(f"/v1/alerts/{alert['id']}/evidence")["items"]
+    for trace, name in ((through, "through"), (others, "others")):
+        assert trace["y"] == pytest.approx([1e3 * span[name] for span in spans if span[name] is not None])
+    assert np.mean(through["y"][-5:]) < -0.3 and abs(np.mean(through["y"][:5])) < 0.2
+
+
+@pytest.mark.parametrize(("z", "trend"), [("up", 270), ("down", 90)])
+def test_health_gives_the_slow_axis_by_its_lower_end_and_only_if_it_is_clear(page, mine, z, trend):
+    def foliate(status):
+        for each, strength in zip(status["anisotropy"], (0.1, 0.01), strict=True):
+            each.update(strength=strength, strength_std=0.005, slow_axis=[0.5, 0, 0.866])
+
+    amended(page, mine, "/v1/status?", foliate)
+    amended(page, mine, "/v1/site?", lambda site: site["grid"].update(z=z))
+    page.goto("/#tab=health")
+    rows = page.locator("#anisotropy tbody tr")
+    expect(rows).to_contain_text([f"10.0 ± 0.5 %trend {trend}°, plunge 60°", "None is clear"])
+
+
+def test_a_zone_that_is_mostly_unobserved_still_draws_a_clear_body(page):
+    times = [format_time(time.time() - 600 * n) for n in (2, 1)]
+    rest = {"change_std": 0.01, "detectable": 1, "events_per_hour": 5}
+    items = [{"time": at, "change": size} | rest for at, size in zip(times, (0.02, 0.08), strict=True)]
+    page.route("**/series?*", lambda route: route.fulfill(json={"items": items, "next": None}))
+    page.goto("/#tab=zones")
+    page.locator("#trends .main-svg").first.wait_for()
+    traces = page.locator("#trends .chart").evaluate("chart => chart.data")
+    assert next(each["y"] for each in traces if each.get("name") == "Strongest body") == [8, None]
+
+
+def test_an_event_shows_its_twin_its_flags_and_its_later_place(page, mine):
+    (event,) = take(mine.simulator, 1)
+    for name in (event["id"], "reviewed"):
+        mine.push([event | {"id": name}])
+
+    def doubt(found):
+        found["relocation"] = found["location"] | {"x": found["location"]["x"] + 12}
+        found["location"]["flags"] = ["several_modes"]
+
+    amended(page, mine, "/v1/events/reviewed?", doubt)
+    page.goto("/#tab=events&event=reviewed")
+    expect(page.locator("#event-facts .flag")).to_contain_text("mirror image")
+    expect(page.locator("#event-facts dl")).to_contain_text("(moved 12.0)")
+    expect(page.locator("#event-table [data-key=reviewed]")).to_contain_text("repeat")
+    page.locator("#twin").get_by_role("button", name=event["id"]).click()
+    expect(page.locator("#twin")).to_have_text("The same event as reviewed, which is not counted again.")
+
+
 def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, mine):
     before, after = mine.seen["rulers"]
     assert after == before and mine.seen["action"] == ACTION
@@ -152,13 +238,14 @@ def test_an_alert_appears_by_itself_keeps_the_zoom_and_is_acknowledged(page, min
     mine.http.post(f"/v1/alerts/{alert['id']}/unshelve", json={"by": "Day shift"}).raise_for_status()
 
 
-@pytest.mark.parametrize("z", ["up", "down"])
-def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_views(page, mine, z):
+@pytest.mark.parametrize(("z", "field"), [("up", ""), ("down", "change")])
+def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_views(page, mine, z, field):
     site = mine.get("/v1/site")
     site["grid"]["z"] = z  # it only tells which way is up: the planes are in mine coordinates either way
     page.route("**/v1/site?*", lambda route: route.fulfill(json=site))
-    page.goto("/#hours=0")
+    page.goto(f"/#hours=0&field={field}")
     current(page, mine)
+    expect(page.locator("#scale h2")).to_contain_text("Recent change" if field else "since the baseline")
     scales = []
     for pane, (u, v) in PANES.items():
         across, down = rulers(page, pane)
@@ -175,7 +262,7 @@ def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_vie
 def test_unobserved_rock_is_hatched_and_pointing_gives_values_and_moves_the_sections(page, mine):
     page.goto("/#hours=0&cut=2260,5120,-1180")
     current(page, mine)
-    plane = mine.get("/v1/model/change/plane", axis="z", position=-1180)
+    plane = mine.get("/v1/model/change_since_baseline/plane", axis="z", position=-1180)
     across, down = rulers(page, "plan")
     image, lefts, tops = painted(page, "plan")
 
@@ -235,7 +322,7 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
 
     tab("Zones")
     expect(page.locator("#trends h2")).to_contain_text(ZONE)
-    mean = next(each for each in traces("#trends .chart") if each.get("name") == "Mean change")
+    mean = next(each for each in traces("#trends .chart") if each.get("name") == "Strongest body")
     assert mean["y"][-2] == pytest.approx(100 * mine.get("/v1/zones")["items"][0]["change"])
 
     tab("Health")
@@ -243,6 +330,13 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
     initial, analysed, error, counts = traces("#fit")
     assert error["y"] == [0.5, 0.5] and sum(counts["y"]) > 250
     assert 0.3 < analysed["y"][-2] < initial["y"][-2]
+    curves = mine.get("/v1/status")["pick_errors"]
+    assert len(curves) >= 2
+    for trace, curve in zip(traces("#pick-errors"), curves, strict=True):
+        assert trace["y"] == pytest.approx(1e3 * np.array(curve["sigmas"]))
+    factor = mine.get("/v1/sensors")["items"][0]["error_factor"]
+    expect(page.locator("#sensor-table td").nth(4)).to_have_text(f"{factor:.2f}")
+    expect(page.locator("#test .badge")).to_have_text("Calibrated")
 
     tab("Events")
     page.get_by_label("Search by id").fill(event["id"][2:].upper())
@@ -265,7 +359,7 @@ def test_every_view_draws_its_data_and_markup_in_names_stays_text(page, mine):
 
     tab("3D")
     names = [each["name"].replace("\xa0", " ") for each in traces("#space-chart")]
-    assert {"Change of +3.0 %", "Workings", "Events", "Sensors"} <= set(names)
+    assert {"Change of +3.0 %", "Body of an alert", "Workings", "Events", "Sensors"} <= set(names)
     expect(page.locator("#space-chart canvas")).to_have_count(1)
     expect(page.locator("img, u, [href=x]")).to_have_count(0)
 
@@ -363,3 +457,27 @@ def test_a_token_is_asked_for_and_one_that_may_only_read_cannot_act(page, token)
     expect(page.locator("#operate .error")).to_contain_text("lacks the scope 'operate'")
     assert token not in page.url
     forgive(page, "401", "403")
+
+
+def test_accepting_a_change_needs_a_reason_and_ends_the_alarm(browser, mine, tmp_path):
+    """It cannot be undone, so it is done to a copy of the mine."""
+    assert run_here("backup", "--data", mine.data, "--out", tmp_path / "copy.tar").returncode == 0
+    assert run_here("restore", tmp_path / "copy.tar", "--data", tmp_path / "data").returncode == 0
+    with (
+        Service(mine.site, tmp_path / "data", "--workers", 1) as copy,
+        watched_page(browser, copy.wait().url) as page,
+    ):
+        (alert,) = copy.alerts("velocity_change")
+        page.goto("/")
+        page.get_by_role("button", name="Accept as the new normal").click()
+        expect(page.locator("#accepting")).to_be_visible()
+        sign(page, "Ground control", "")
+        expect(page.locator("#operate [name=reason]:invalid")).to_be_focused()
+        page.keyboard.insert_text("Destress blast")
+        page.keyboard.press("Enter")
+        expect(page.locator("#state h1")).to_contain_text("No change seen")
+        notice = copy.get(f"/v1/alerts/{alert['id']}/history")["items"][-1]
+        assert (notice["type"], notice["by"]) == ("alert.accepted", "Ground control")
+        assert notice["reason"] == "Destress blast"
+        page.get_by_role("button", name="Show closed").click()
+        expect(page.locator(f"[data-key='{alert['id']}'] header b")).to_have_text("Accepted")

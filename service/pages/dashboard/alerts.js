@@ -2,9 +2,10 @@
 
 import { choose, view } from "./address.js";
 import { get } from "./api.js";
-import { operate } from "./dialogs.js";
+import { labelOf, operate } from "./dialogs.js";
 import { badge, byId, html, show } from "./dom.js";
-import { age, change, fixed, minute, percent, place, pointOf, words } from "./format.js";
+import { showEvidence } from "./evidence.js";
+import { age, change, digitsOf, fixed, minute, percent, place, pointOf, words } from "./format.js";
 import { isLost, live, now } from "./live.js";
 
 const STATES = {
@@ -24,13 +25,15 @@ export function ranked(alerts) {
   return [...alerts].sort((a, b) => rank(a) - rank(b));
 }
 
+const isUnseen = ({ active, observed }) => active && observed === false;
+
 export function headline(alert) {
   const where = alert.zone ? ` in ${alert.zone}` : "";
   const sensors = alert.sensor + (alert.by_sensor ? ` and ${alert.by_sensor.length - 1} more` : "");
   if (alert.kind === "noise_change") return `Vs ${change(alert.change, 3)} at ${sensors}, from noise`;
   if (alert.kind !== "velocity_change") return words(alert.kind) + (alert.sensor ? `: ${sensors}` : where);
-  const size = `Vp ${alert.change > 0 ? "up" : "down"} ${percent(Math.abs(alert.change))}`;
-  return size + (where || ` at ${place(pointOf(alert))}`);
+  const size = `Vp ${alert.change > 0 ? "up" : "down"} ${percent(Math.abs(alert.change), digitsOf(alert.change))}`;
+  return size + (where || ` at ${place(pointOf(alert))}`) + (isUnseen(alert) ? ", no longer observed" : "");
 }
 
 function middleOf({ box, sphere }) {
@@ -49,20 +52,37 @@ export function centreOn(point) {
 }
 
 function buttons(alert) {
-  const button = (verb, kind) =>
-    html("button", { class: kind, onclick: () => operate(alert, verb) }, words(verb));
-  if (alert.state === "closed") return [];
-  if (alert.state === "shelved") return [button("unshelve")];
-  return [alert.state !== "acknowledged" && button("acknowledge", "primary"), button("shelve")];
+  const { kind, state, active } = alert;
+  const button = (verb, look) =>
+    html("button", { class: look, onclick: () => operate(alert, verb) }, labelOf(verb));
+  return [
+    state.endsWith("unacknowledged") && button("acknowledge", "primary"),
+    state !== "closed" && button(state === "shelved" ? "unshelve" : "shelve"),
+    kind === "velocity_change" && [
+      html("button", { onclick: () => showEvidence(alert) }, "Evidence"),
+      active && button("accept"),
+    ],
+  ];
+}
+
+function aboutBody(alert) {
+  const digits = digitsOf(alert.change);
+  const ratio = typeof alert.vs_over_vp === "number" && `, ${fixed(alert.vs_over_vp, 2)} times Vp's change`;
+  return [
+    `±\u00a0${percent(alert.change_std, digits)}, within ${fixed(alert.radius, alert.radius < 5 ? 2 : 0)}\u00a0m of (${place(pointOf(alert))}).`,
+    typeof alert.vs_change === "number" && ` Vs ${change(alert.vs_change, digits)}${ratio || ""}.`,
+    ` Began about ${minute(alert.onset)}.`,
+  ];
 }
 
 function card(alert) {
   const point = placeOf(alert);
-  const text =
-    alert.kind === "velocity_change"
-      ? `±\u00a0${percent(alert.change_std)}, within ${fixed(alert.radius)}\u00a0m of (${place(point)}). Began about ${minute(alert.onset)}.`
-      : alert.message;
-  const summary = [html("strong", {}, headline(alert)), html("span", {}, text)];
+  const ofRock = alert.kind === "velocity_change";
+  const summary = [
+    html("strong", {}, headline(alert)),
+    html("span", {}, ofRock ? aboutBody(alert) : alert.message),
+  ];
+  const accepted = ofRock && alert.state === "closed" && !alert.cleared;
   const until = alert.state === "shelved" ? ` until ${minute(alert.shelved_until)}` : "";
   const ended = alert.state === "shelved" && !alert.active ? ", ended" : "";
   return html(
@@ -72,7 +92,7 @@ function card(alert) {
       "header",
       {},
       badge(alert.level, words(alert.level)),
-      html("b", {}, STATES[alert.state] + until + ended),
+      html("b", {}, accepted ? "Accepted" : STATES[alert.state] + until + ended),
       html("time", { title: minute(alert.raised) }, age(alert.raised, now())),
     ),
     point
@@ -82,6 +102,8 @@ function card(alert) {
           summary,
         )
       : html("div", { class: "summary" }, summary),
+    isUnseen(alert) &&
+      html("p", { class: "unseen" }, "Too few rays cross it now. It may have grown or gone back."),
     alert.action && html("p", { class: "action" }, alert.action),
     html("div", { class: "buttons" }, buttons(alert)),
   );

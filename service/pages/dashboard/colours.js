@@ -8,12 +8,23 @@ const VIRIDIS = ["#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#fde725
 const speed = (value) => `${fixed(value)}\u00a0m/s`;
 
 export const FIELDS = {
-  change: { label: "Change", title: "Change of Vp", text: change, ends: ["slower", "faster"] },
+  change_since_baseline: {
+    label: "Standing",
+    title: "Change of Vp since the baseline",
+    text: change,
+    ends: ["slower", "faster"],
+  },
+  change: { label: "Recent", title: "Recent change of Vp", text: change, ends: ["slower", "faster"] },
   vp: { label: "Vp", title: "P-wave velocity", text: speed },
   vs: { label: "Vs", title: "S-wave velocity", text: speed },
-  change_std: { label: "Uncertainty", title: "Uncertainty of the change, 1 s.d.", text: percent },
+  change_std: { label: "Uncertainty", title: "Uncertainty of the recent change, 1 s.d.", text: percent },
   detectable: { label: "Detectable", title: "Smallest detectable change", text: percent },
-  noise: { label: "Noise", title: "Change of Vs", text: (share) => change(share, 3), ends: ["slower", "faster"] },
+  noise: {
+    label: "Noise",
+    title: "Change of Vs",
+    text: (share) => change(share, 3),
+    ends: ["slower", "faster"],
+  },
 };
 
 const speedRanges = {}; // only ever widened, so that a colour keeps its meaning during playback
@@ -33,7 +44,9 @@ function speedRange(field, planes) {
 export function scaleOf(field, planes) {
   const { rise, fall } = live.site.thresholds;
   const reach = 2 * Math.max(rise.alarm, fall.alarm);
-  if (field === "change") return { range: [-reach, reach], stops: ink("change").split(/\s+/) };
+  if (field === "change" || field === "change_since_baseline") {
+    return { range: [-reach, reach], stops: ink("change").split(/\s+/) };
+  }
   if (field === "noise") {
     return { range: [-planes[0].caution, planes[0].caution], stops: ink("change").split(/\s+/) };
   }

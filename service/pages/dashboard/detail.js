@@ -12,6 +12,13 @@ import { dots, workingsTrace } from "./space.js";
 const RADIUS_95 = Math.sqrt(7.815); // chi-squared with three degrees of freedom
 const BARE = { l: 0, r: 0, t: 0, b: 0 };
 const PHASES = { P: "slower", S: "faster" };
+const FLAGS = {
+  on_boundary: "It could as well lie beyond the grid.",
+  several_modes: "Another place fits as well, such as a mirror image.",
+  open_azimuth: "It could lie anywhere on a ring around the line of the sensors.",
+  poor_fit: "The picks fit it poorly.",
+  not_converged: "The search did not resolve its peak.",
+};
 const COLUMNS = [
   ["Sensor", ({ sensor }) => sensor],
   ["Phase", ({ phase }) => phase],
@@ -140,7 +147,31 @@ function drawResiduals(id, picks) {
   plot(byId("residuals"), traces, { xaxis, yaxis, shapes }, id);
 }
 
-function facts({ location, time, picks_used: used, picks_given: given, initial_rms: initial, rms }) {
+function aboutTwin({ twin, superseded_by: successor, repeat }) {
+  const other = twin ?? successor;
+  if (!other) return null;
+  const link = html("button", { class: "link", onclick: () => choose({ event: other }) }, other);
+  const counted = repeat ? "under which it is counted" : "which is not counted again";
+  return html("p", { id: "twin" }, "The same event as ", link, `, ${counted}.`);
+}
+
+function relocated(first, later) {
+  const moved = Math.hypot(...[..."xyz"].map((name) => later[name] - first[name]));
+  return [
+    `${place(pointOf(later))} (moved ${fixed(moved, 1)})`,
+    later.flags.map((flag) => [" ", badge("doubt", words(flag))]),
+  ];
+}
+
+function facts({
+  location,
+  relocation,
+  time,
+  picks_used: used,
+  picks_given: given,
+  initial_rms: initial,
+  rms,
+}) {
   const spreads = location?.covariance.map((row, n) => fixed(Math.sqrt(row[n]), 1));
   return html(
     "dl",
@@ -148,6 +179,7 @@ function facts({ location, time, picks_used: used, picks_given: given, initial_r
     fact(location ? "Origin time" : "First arrivals", stamp(location?.time ?? time)),
     location && fact("Place, m", place(pointOf(location))),
     location && fact("1 s.d., m", spreads.join(", ")),
+    location && relocation && fact("In a later model, m", relocated(location, relocation)),
     fact("Picks used", `${fixed(used)} of ${given}`),
     rms !== null && fact("RMS, ms", `${milliseconds(rms)} (initially ${milliseconds(initial)})`),
   );
@@ -175,10 +207,10 @@ function aboutCloud(event, cloud) {
 }
 
 /** An event that was placed by its amplitudes is kept from the model, but through no fault. */
-export function marks({ status, kind, method }) {
+export function marks({ status, kind, method, repeat, repeats }) {
   if (method === "amplitudes") return badge(method, "Amplitudes");
   const note = { automatic_picks: " automatic", noise: " noise" }[method] ?? (kind === "blast" && " blast");
-  return [badge(status, words(status)), note];
+  return [badge(status, words(status)), note, (repeat || repeats) && " repeat"];
 }
 
 export function drawDetail({ event, rays, cloud, missing }) {
@@ -195,6 +227,10 @@ export function drawDetail({ event, rays, cloud, missing }) {
     byId("event-facts"),
     heading,
     reason && html("p", { class: "error" }, `${words(reason)}.`),
+    location?.flags.map((flag) =>
+      html("p", { class: "flag" }, badge("doubt", words(flag)), ` ${FLAGS[flag]}`),
+    ),
+    event && aboutTwin(event),
     event && facts(event),
     event && aboutCloud(event, cloud),
   );

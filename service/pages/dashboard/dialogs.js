@@ -5,21 +5,24 @@ import { byId, show } from "./dom.js";
 import { words } from "./format.js";
 import { live, poll } from "./live.js";
 
-/** `verb` is acknowledge, shelve or unshelve. */
+export const labelOf = (verb) => (verb === "accept" ? "Accept as the new normal" : words(verb));
+
+/** `verb` is acknowledge, accept, shelve or unshelve. */
 export function operate(alert, verb) {
   const dialog = byId("operate");
   const form = dialog.querySelector("form");
   const { by, reason, minutes, cancel, confirm } = form.elements;
   const error = form.querySelector(".error");
-  const shelving = verb === "shelve";
-  show(byId("operate-title"), `${words(verb)} this ${alert.level}`);
+  const [shelving, accepting] = [verb === "shelve", verb === "accept"];
+  show(byId("operate-title"), accepting ? labelOf(verb) : `${words(verb)} this ${alert.level}`);
   show(byId("operate-message"), alert.message);
-  show(byId("reason-label"), shelving ? "Reason" : "Reason (optional)");
+  show(byId("reason-label"), shelving || accepting ? "Reason" : "Reason (optional)");
   show(confirm, words(verb));
   show(error);
   form.reset(); // the screen is shared, so the last person's name must not sign for the next
   byId("shelf").hidden = !shelving;
-  reason.required = shelving;
+  byId("accepting").hidden = !accepting;
+  reason.required = shelving || accepting;
   cancel.onclick = () => dialog.close();
   form.onsubmit = async (event) => {
     event.preventDefault();

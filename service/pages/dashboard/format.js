@@ -13,6 +13,8 @@ export const signed = (value, digits) =>
   (Number(value.toFixed(digits)) > 0 ? "+" : "") + fixed(value, digits);
 export const percent = (share, digits = 1) => `${fixed(100 * share, digits)}\u00a0%`;
 export const change = (share, digits = 1) => `${signed(100 * share, digits)}\u00a0%`;
+/** Repeated shots show changes of tenths of a percent, which need one more digit. */
+export const digitsOf = (share) => (Math.abs(share) < 0.01 ? 2 : 1);
 export const count = (number) => number.toLocaleString("en");
 export const place = (point) => point.map((value) => fixed(value)).join(", ");
 export const pointOf = ({ x, y, z }) => [x, y, z];

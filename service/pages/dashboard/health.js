@@ -1,10 +1,11 @@
-// Whether the picks fit the model, hour by hour, and how each sensor is doing.
+// Whether the picks fit the model, hour by hour, what has been learnt, and how each sensor is doing.
 
 import { view } from "./address.js";
 import { all } from "./api.js";
 import { axis, drawSpans, loadPlotly, plot, runs, spanStart, timeAxis } from "./charts.js";
 import { badge, byId, ink, show, table } from "./dom.js";
-import { age, HOUR, milliseconds, place, pointOf, stamp, words } from "./format.js";
+import { age, fixed, HOUR, milliseconds, place, pointOf, stamp, words } from "./format.js";
+import { drawLearnt, drawPickErrors } from "./learnt.js";
 import { live, now } from "./live.js";
 
 const term = (value, std) => (value === null ? "–" : `${milliseconds(value)} ± ${milliseconds(std)}`);
@@ -13,6 +14,7 @@ const COLUMNS = [
   ["State", ({ state }) => badge(state, words(state))],
   ["Last pick", (sensor) => age(sensor.last_pick, now())],
   ["Residual, ms", ({ residual }) => milliseconds(residual), "number"],
+  ["Error factor", (sensor) => fixed(sensor.error_factor, 2), "number"],
   ["P term, ms", (sensor) => term(sensor.p_term, sensor.p_term_std), "number"],
   ["S term, ms", (sensor) => term(sensor.s_term, sensor.s_term_std), "number"],
   ["Place, m", (sensor) => place(pointOf(sensor)), "number wide"],
@@ -38,7 +40,12 @@ function drawFit() {
   const traces = [
     line("Initial model", "initial_rms", "slower", "square"),
     line("Analysed model", "rms", "faster", "circle"),
-    { ...error, name: "Pick error", mode: "lines", line: { color: ink("text"), width: 1, dash: "dash" } },
+    {
+      ...error,
+      name: "Stated pick error",
+      mode: "lines",
+      line: { color: ink("text"), width: 1, dash: "dash" },
+    },
     {
       x: hours.map(middle),
       y: hours.map(({ events }) => events),
@@ -55,7 +62,10 @@ export function draw() {
   drawSpans(byId("health"));
   const troubledFirst = [...live.sensors].sort((a, b) => rank(a) - rank(b));
   show(byId("sensor-table"), table(COLUMNS, troubledFirst));
-  if (hours) drawFit();
+  drawLearnt();
+  if (!hours) return;
+  drawFit();
+  drawPickErrors();
 }
 
 export const inputs = () => live.sensors.map((sensor) => age(sensor.last_pick, now()));

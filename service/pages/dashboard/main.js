@@ -9,6 +9,7 @@ import { drawBanner } from "./banner.js";
 import { tendToken } from "./dialogs.js";
 import { byId, choices, show } from "./dom.js";
 import * as events from "./events.js";
+import { tendEvidence } from "./evidence.js";
 import * as health from "./health.js";
 import { isLost, keepPolling, live } from "./live.js";
 import * as map from "./map.js";
@@ -102,6 +103,7 @@ function render() {
   drawBanner();
   tendSound(isLost() || live.refusal !== null);
   tendToken();
+  tendEvidence();
   show(
     byId("tabs"),
     choices(TABS, view.tab, (tab) => choose({ tab })),

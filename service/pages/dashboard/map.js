@@ -35,8 +35,14 @@ byId("zoom-in").onclick = () => zoomBy(1.4);
 byId("zoom-out").onclick = () => zoomBy(1 / 1.4);
 byId("zoom-fit").onclick = fit;
 
+/** Until the viewer chooses a field, a change that stands is shown: the recent one would fade under its alert. */
+function field() {
+  const standing = live.alerts.some(({ kind, active }) => kind === "velocity_change" && active);
+  return view.field ?? (standing ? "change_since_baseline" : "change");
+}
+
 const noiseKey = () => view.field === "noise" && [view.noise, Math.floor(now() / NOISE_PAUSE)];
-export const key = () => [modelKey(), view.field, crossing(), noiseKey()];
+export const key = () => [modelKey(), field(), crossing(), noiseKey()];
 
 /** The timeline moves only the recent map. The others follow the newest blast. */
 async function noisePlane(where) {
@@ -49,7 +55,7 @@ export async function load() {
   const plane = ({ w }) => {
     const where = { axis: "xyz"[w], position: cut[w] };
     if (view.field === "noise") return noisePlane(where);
-    return get(`model/${view.field}/plane`, { ...where, at: view.at });
+    return get(`model/${field()}/plane`, { ...where, at: view.at });
   };
   const [recent, ...planes] = await Promise.all([recentEvents(), ...panes.map(plane)]);
   shown = { ...recent, planes };
@@ -106,7 +112,7 @@ function drawKey(scale) {
   const steps = [[text(low), ends[0]], [text((low + high) / 2)], [ends[1], text(high)]];
   show(
     byId("fields"),
-    choices(labels, view.field, (field) => choose({ field })),
+    choices(labels, field(), (chosen) => choose({ field: chosen })),
   );
   show(
     byId("scale"),

@@ -2,7 +2,7 @@
 
 import { view } from "./address.js";
 import { svg } from "./dom.js";
-import { change, pointOf } from "./format.js";
+import { change, digitsOf, pointOf } from "./format.js";
 import { bounds, MARGIN, ticks } from "./geometry.js";
 import { live } from "./live.js";
 
@@ -63,7 +63,11 @@ function alertMark({ u, v, w, across, down, scale }, alert, position) {
   const point = pointOf(alert);
   const ring = { cx: across(point[u]), cy: down(point[v]), r: Math.max(10, scale * (alert.radius ?? 0) + 5) };
   const cut = Math.abs(point[w] - position) <= (alert.radius ?? bounds().slab);
-  const text = alert.kind === "large_event" ? "Large event" : change(alert.change, alert.sensor ? 3 : 1);
+  const size =
+    alert.kind === "large_event"
+      ? "Large event"
+      : change(alert.change, alert.sensor ? 3 : digitsOf(alert.change));
+  const text = alert.observed === false ? `${size}, no longer observed` : size;
   return svg(
     "g",
     { class: `ring ${alert.level} ${cut ? "" : "aside"}` },

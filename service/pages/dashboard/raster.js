@@ -30,6 +30,7 @@ function paint({ rows, columns, values, observed, field }, colourOf) {
         weights += weight;
       }
       if (seen < 0.5 && (field === "change" || field === "noise")) continue;
+      if (weights < 0.5) continue; // a standing change keeps its value where it is no longer observed
       const at = 4 * (top * image.width + left);
       image.data.set(colourOf(sum / weights), at);
       image.data[at + 3] = seen < 0.5 ? UNOBSERVED_ALPHA : 255;

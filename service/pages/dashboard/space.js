@@ -95,6 +95,29 @@ export function dots(name, items, marker, textOf = ({ id }) => id) {
   return { type: "scatter3d", mode: "markers", name, ...points, text, marker, hoverinfo: "text+x+y+z" };
 }
 
+/** The recent change fades, so each alert's own body is drawn too. */
+function bodyOf(alert, place) {
+  const turns = Array.from({ length: 17 }, (_, n) => (Math.PI * n) / 8);
+  const rings = turns.map((twice) =>
+    columns(
+      turns.map((turn) => {
+        const unit = [
+          Math.sin(twice / 2) * Math.cos(turn),
+          Math.sin(twice / 2) * Math.sin(turn),
+          Math.cos(twice / 2),
+        ];
+        const offset = (axis) =>
+          unit.reduce((sum, part, n) => sum + part * alert.radii[n] * alert.axes[n][axis], 0);
+        return pointOf(alert).map((middle, axis) => middle + offset(axis));
+      }),
+    ),
+  );
+  const [x, y, z] = [..."xyz"].map((name) => rings.map((ring) => ring[name]));
+  const colorscale = [0, 1].map((end) => [end, ink(alert.level)]);
+  const look = { colorscale, opacity: 0.25, showscale: false, hoverinfo: "skip" };
+  return { type: "surface", name: "Body of an alert", showlegend: place === 0, x, y, z, ...look };
+}
+
 export function draw() {
   if (!shown) return;
   const { rise, fall } = live.site.thresholds;
@@ -108,6 +131,7 @@ export function draw() {
     ...level(-fall.caution, "slower", 0.3),
     ...level(-fall.alarm, "slower", 1),
     ...surface("Observed rock; the rest is unknown", shown.observed, 0.5, ink("quiet"), 0.1, true),
+    ...alerts.filter(({ radii }) => radii).map(bodyOf),
     workingsTrace(),
     dots("Events", shown.events, { size: 1.8, color: ink("text") }),
     dots("Sensors", live.sensors, { size: 3.5, symbol: "diamond", color: ink("accent") }),

@@ -21,7 +21,7 @@ export async function recentEvents() {
   const time = view.at ? Date.parse(view.at) : present();
   const [start, end] = [time - view.hours * HOUR, time + 60e3].map((each) => new Date(each).toISOString());
   const { items, next } = await get("catalogue", { start, end, limit: MOST_EVENTS });
-  return { events: items.filter(({ x }) => x !== null), more: next !== null };
+  return { events: items.filter(({ x, repeats }) => x !== null && !repeats), more: next !== null };
 }
 
 function position() {

@@ -8,6 +8,7 @@ import { HOUR, stamp, words } from "./format.js";
 import { live } from "./live.js";
 import { present } from "./timeline.js";
 
+const CLEAR = 3; // standard deviations from zero, as an alert needs
 const cards = new Map();
 let shown = null;
 
@@ -26,7 +27,7 @@ export async function load() {
   shown = { alerts: alerts.items, readings: new Map(readings) };
 }
 
-/** A small body hardly moves a large zone's mean, so an alert that stands is shaded from its onset. */
+/** The line moves only once a change is declared, so an alert that stands is shaded from its onset. */
 const standing = (alerts) =>
   alerts
     .filter(({ active }) => active)
@@ -38,13 +39,19 @@ const standing = (alerts) =>
 
 function drawZone(zone, chart) {
   const readings = shown.readings.get(zone.name) ?? [];
-  const observed = runs(readings, HOUR, ({ detectable }) => detectable <= live.site.observed);
+  const isSeen = ({ detectable }) => detectable <= live.site.observed;
+  // A body may be plain in a zone that is mostly unobserved.
+  const known = runs(
+    readings,
+    HOUR,
+    (each) => isSeen(each) || Math.abs(each.change) > CLEAR * each.change_std,
+  );
   const counted = runs(readings, HOUR);
   const times = (items) => items.map(({ time }) => stamp(time));
   const edge = (run, sigmas) => run.map((reading) => 100 * (reading.change + sigmas * reading.change_std));
   const alerts = shown.alerts.filter((alert) => alert.zones?.includes(zone.name));
   const traces = [
-    ...observed.map((run) => ({
+    ...known.map((run) => ({
       x: [...times(run), ...times(run).reverse()],
       y: [...edge(run, 2), ...edge(run, -2).reverse()],
       ...{
@@ -56,10 +63,10 @@ function drawZone(zone, chart) {
       },
     })),
     {
-      x: observed.flatMap((run) => [...times(run), null]),
-      y: observed.flatMap((run) => [...edge(run, 0), null]),
+      x: known.flatMap((run) => [...times(run), null]),
+      y: known.flatMap((run) => [...edge(run, 0), null]),
       ...{
-        name: "Mean change",
+        name: "Strongest body",
         mode: "lines+markers",
         marker: { size: 2 },
         line: { color: ink("accent"), width: 2 },
@@ -91,7 +98,11 @@ function drawZone(zone, chart) {
     xaxis: { ...timeAxis(), anchor: "y2" },
     yaxis: axis("Change, %", { domain: [0.27, 1], range: [-reach, reach], showgrid: false }),
     yaxis2: axis("Events/h", { domain: [0, 0.2], rangemode: "tozero", nticks: 3 }),
-    shapes: [...gaps(observed, timeAxis().range), ...standing(alerts), ...thresholds(zone.thresholds)],
+    shapes: [
+      ...gaps(runs(readings, HOUR, isSeen), timeAxis().range),
+      ...standing(alerts),
+      ...thresholds(zone.thresholds),
+    ],
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
   };
   plot(chart, traces, layout, view.days);
