@@ -26,7 +26,9 @@ _REVIEW = 30  # picks by which a barred sensor is judged
 _NEWEST = 8  # of those; if they are sound, the fault may just have ended, and would be misread
 _FEWEST_PICKS, _FEWEST_TO_REDIAGNOSE = 6, 10
 _SLIGHT = 1.8  # pick errors; a steady delay below this is a station term, and no fault
-_PLAIN = 2 + _SLIGHT**2  # a mean squared score that no slight delay gives, even with twice the usual scatter
+# The same for a delay that a sensor has had from its first picks. Damaged rock around its hole gives those.
+_SLIGHT_FROM_THE_START = 3.0
+_SCATTER = 2.0  # the most that a sound sensor's scatter adds to its mean squared score
 _CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
 _AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
 _RATE_MEMORY = 50  # events
@@ -117,6 +119,7 @@ class SensorTest:
             if any(_gain_of(body, run, own) > gain for body in rivals_of(run.paths[own][-1])):
                 continue
             squares = np.minimum(np.abs(run.left_out_residual[own] / run.left_out_sigma[own]), OUTLIER) ** 2
+            slight = _SLIGHT if self._has_a_past(sensor, run.events[0].seconds) else _SLIGHT_FROM_THE_START
             self.forget(sensor)
             self.faults.append(
                 Fault(
@@ -124,7 +127,7 @@ class SensorTest:
                     onset_seconds=run.events[0].seconds,
                     diagnosis=diagnosis,
                     events=len(run.events),
-                    named=bool(squares.mean() > _PLAIN or fit.lead_of_shift() >= threshold),
+                    named=bool(squares.mean() > _SCATTER + slight**2 or fit.lead_of_shift() >= threshold),
                 )
             )
             self.pause = 0
@@ -148,7 +151,7 @@ class SensorTest:
             judged = len(scores) >= _REVIEW
             if judged and not fault.named and (delay := self._slight_delay(fault, site)) is not None:
                 self.faults.remove(fault)
-                self.absorbed[sensor] += delay
+                self.absorbed[sensor] += delay * self._has_a_past(sensor, fault.onset_seconds)
                 corrections.append(Correction(sensor, delay, relearn=True))
                 continue
             fault.named |= judged
@@ -163,6 +166,13 @@ class SensorTest:
                     fault.diagnosis = SensorFit(run, sensor, site.layout.sensors).diagnose()[0]
         return corrections
 
+    def _has_a_past(self, sensor: int, onset_seconds: float) -> bool:
+        """Whether it gave picks before that time, or may have in events that the history has let go."""
+        earlier = [event.sensor for event in self.history if event.seconds < onset_seconds]
+        if len(self.history) >= _HISTORY > 2 * len(earlier):
+            return True
+        return sum(np.count_nonzero(sensors == sensor) for sensors in earlier) >= _FEWEST_PICKS
+
     def _while_barred(self, fault: Fault) -> Run:
         return Run(self.history[-min(fault.events, _DIAGNOSED_FROM) :])
 
@@ -171,7 +181,8 @@ class SensorTest:
         delay = float(np.median(fault.residuals))
         sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.scores).sum())
         # A creeping clock is many slight faults, so those that were absorbed count against it.
-        if abs(delay + self.absorbed[fault.sensor]) >= _SLIGHT * sigma:
+        slight = _SLIGHT if self._has_a_past(fault.sensor, fault.onset_seconds) else _SLIGHT_FROM_THE_START
+        if abs(delay + self.absorbed[fault.sensor]) >= slight * sigma:
             return None
         if not is_sound(np.array(fault.scores) - delay / sigma):
             return None
