@@ -327,13 +327,14 @@ def accumulate(
     """Page's recursion, in place. Returns each amount's largest sum, its body, and the event's largest gain.
 
     `onsets` are the events at which the sums left zero. `older[-1 - n]` is the share of a change that began n
-    events ago which this `event` can show. The event gives no sum more than its `worth`, times the square of
-    that share, which bounds what one odd event in the reference can give too.
+    events ago which this `event` can show. The event gives no sum more than its `worth`. Under a share of a
+    half that falls as the square, which bounds what one odd event in the reference can give too.
     """
     best, best_bodies = np.zeros(len(amounts), dtype=np.float32), np.zeros(len(amounts), dtype=np.int32)
     largest, shares = np.zeros_like(best), older[::-1].astype(np.float32)
     now, oldest, zero, half = np.int32(event), np.uint32(len(older) - 1), np.float32(0), np.float32(0.5)
     scale, most, least = np.float32(1 / dispersion), np.float32(worth), np.float32(_LEAST_SHOWN)
+    one = np.float32(1)
     for slot in range(len(bodies)):
         body = np.uint32(bodies[slot])
         score, information = scale * sums[slot, SCORE], scale * sums[slot, INFORMATION]
@@ -343,7 +344,7 @@ def accumulate(
             shown = shares[min(np.uint32(now - onset), oldest)]
             drained = max(shown, least)
             gain = amount * (shown * score - half * amount * drained * drained * information)
-            total = cusums[body, n] = max(was + min(gain, most * shown * shown), zero)
+            total = cusums[body, n] = max(was + min(gain, most * min(shown * shown / (least * least), one)), zero)
             largest[n] = max(largest[n], gain)
             if total > best[n]:
                 best[n], best_bodies[n] = total, body

@@ -21,9 +21,11 @@ from stopewatch.mine.site import Site
 
 _BLOCK = 10  # events
 _BLOCKS = 1000  # that are remembered
-CALIBRATED = 300  # events; with fewer the law is unsure, and the threshold is raised
+# With fewer events than this the threshold is raised. A sum lives for hundreds of events, so a short past
+# holds few of them, and none that has grown old.
+CALIBRATED = 2000
 FEWEST = 30  # events, below which nothing is tested
-_CAUTION_POWER = 0.25  # which raises it by four fifths at the fewest events
+_CAUTION_POWER = 0.14  # which raises it by four fifths at the fewest events
 # Where picks are just as the test takes them, the median is this and the scale one. The reference's own error
 # is shared by the events that lean on it, which widens the tail a little. A higher median widens it in
 # proportion.
