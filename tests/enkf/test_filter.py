@@ -11,7 +11,7 @@ from stopewatch.enkf.analysis import analyse
 from stopewatch.enkf.clock import Clock
 from stopewatch.enkf.filter import Filter, State
 from stopewatch.enkf.forecast import let_time_pass
-from stopewatch.enkf.pooling import Source, pool
+from stopewatch.enkf.paths import Source, used_paths
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.taper import RayView, gaspari_cohn
 from stopewatch.geostatistics import random_fields
@@ -105,7 +105,7 @@ def posterior_errors(folder, count, perturbed, localisation=None):
         Source(rows=rows, variance=rays.sigma**2, jacobian=rays.jacobian)
         for rows, rays in zip(batch.spans, batch.rays, strict=True)
     ]
-    analyse(state, pool(prediction, events), localisation, rng if perturbed else None)
+    analyse(state, used_paths(prediction, events), localisation, rng if perturbed else None)
     seen = prediction.seconds.toarray()
     return (
         np.linalg.norm(state.rock.mean[0] - mean) / np.linalg.norm(mean),

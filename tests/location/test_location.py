@@ -75,7 +75,7 @@ def test_a_surveyed_blast_stays_put_and_teaches_the_velocity(site, fired):
     blast = straight(site, errors=0.03 * travel, source=SOURCE)[0]
     monitor = Monitor(site)
     (result,) = monitor.assimilate(
-        [{**blast.model_dump(), "source": {"x": x, "y": y, "z": z, "time": fired}}]
+        [{**blast.model_dump(), "source": {"x": x, "y": y, "z": z, "time": fired, "sigma": 0.0}}]
     )
     assert (result.location.x, result.location.y, result.location.z) == (x, y, z)
     assert not np.any(result.location.covariance)
