@@ -12,7 +12,7 @@ COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
 # Or every process of the first tests would compile the same kernels at once.
 WARM := $(BIN)/python -c 'import sys, workers.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
-.PHONY: install demo test lint bench bench-alerts soak faults years image
+.PHONY: install demo test quick lint bench bench-alerts soak faults years image
 
 install: $(UV)
 	$(SYNC) --no-dev
@@ -21,11 +21,12 @@ install: $(UV)
 demo: install
 	$(BIN)/stopewatch demo
 
-test: $(UV)
+quick: ONLY := -m "not slow"
+test quick: $(UV)
 	$(SYNC)
 	$(COMPILE)
 	$(WARM) filter & $(WARM) worker; wait
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile $(ONLY)
 
 lint: $(UV)
 	$(SYNC)

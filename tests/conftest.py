@@ -18,6 +18,20 @@ from trials.harness import Service  # noqa: E402
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+# `make quick` leaves out these folders, which start services or work on waveforms and long streams.
+SLOW = {"api", "commands", "end_to_end", "noise", "proving", "swarms", "tomography"}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of `make quick`")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in SLOW or "service" in item.fixturenames:
+            item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def site(tmp_path_factory):

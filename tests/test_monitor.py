@@ -42,7 +42,6 @@ def test_events_are_placed_in_the_rock_as_it_was_at_their_time_and_nothing_is_le
     assert pack(mine.state) == before
     mine.state.rock_test.tracks.clear()  # the model keeps the change, and no longer knows when it came
     best, undated = error(then), error(mine.monitor)
-    print(found, best, undated)
     assert found - best < (undated - best) / 2
 
 

@@ -96,6 +96,7 @@ def test_a_stope_does_not_end_an_older_change_beside_it(mine):
     assert [(each.number, each.amount) for each in mine.run(40).tracks] == [before]
 
 
+@pytest.mark.slow
 def test_a_crash_before_the_checkpoint_replays_the_amendment(tmp_path):
     """The same record gives the same model from the checkpoint after the amendment, and from none."""
     path = small_site(tmp_path)
