@@ -1,8 +1,12 @@
 """Compile the kernels, or load them from numba's cache, before the first event needs them."""
 
+import fcntl
 import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import numba
 import numpy as np
 
 from stopewatch.changes.bodies import Body
@@ -15,6 +19,16 @@ from stopewatch.traveltime.tables import Tables, solve_table
 from workers.control import control_event
 
 
+@contextmanager
+def _in_turn(kernels: str) -> Iterator[None]:
+    """One process at a time, so that the first compiles these kernels and the others only load them."""
+    with ExitStack() as held:
+        if folder := numba.config.CACHE_DIR:
+            with suppress(OSError):  # a cache that cannot be written is either whole or of no use
+                fcntl.flock(held.enter_context((Path(folder) / f"{kernels}.lock").open("w")), fcntl.LOCK_EX)
+        yield
+
+
 def warm_up(*, with_filter: bool) -> None:
     """The assimilator's kernels, or else a worker's."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -22,11 +36,15 @@ def warm_up(*, with_filter: bool) -> None:
         site = load_site(
             write_example_site(Path(scratch), sensors=12, shape=(9, 9, 9), spacing=40.0, extra=extra)
         )
-    tables = Tables.build(site.layout, site.velocity)
     if not with_filter:
+        with _in_turn("tables"):
+            solve_table(site.velocity[0] + np.arange(9), 40.0, np.zeros(3))
+    with _in_turn("location"):
+        tables = Tables.build(site.layout, site.velocity)
         observe(control_event(tables, 0.0, 0), tables)
-        solve_table(site.velocity[0] + np.arange(9), 40.0, np.zeros(3))
-        locate_fully(control_event(tables, 0.0, 0), tables, Options())
+    if not with_filter:
+        with _in_turn("octree"):
+            locate_fully(control_event(tables, 0.0, 0), tables, Options())
         return
     enkf = Filter(site)
     for hours in range(2):
