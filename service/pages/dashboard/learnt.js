@@ -16,7 +16,7 @@ export function aboutTest({ state, events, false_per_year: rate }) {
   return {
     off: "The site file turns the test for change off, so picks raise no velocity alert.",
     learning: `With ${past} to compare with, no change is tested for yet.`,
-    cautious: `With only ${past}, thresholds are raised: a change is found later, or missed.`,
+    cautious: `With only ${past}, thresholds are still raised: a change is found later, or missed.`,
     calibrated: `Its thresholds are set from ${past}, for false alerts at a rate of ${rate} a year.`,
     stated: "Its threshold is the site file's, so its rate of false alerts is not known.",
   }[state];
