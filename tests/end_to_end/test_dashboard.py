@@ -30,6 +30,7 @@ ACTION = "<u>Withdraw</u> the crew."
 EXTRA = f"""
 [alerts]
 model_lag_minutes = 2880
+observed = 0.25
 rise = {{ caution = 0.02, alarm = 0.03 }}
 alarm_action = "{ACTION}"
 caution_action = "{ACTION}"
@@ -65,6 +66,7 @@ def watch_it_begin(page, mine):
     """What an open page shows, without being reloaded, as the first events come and then a change."""
     title, seen = page.locator("#state h1"), {}
     page.goto("/#zoom=2&centre=2150,5200,-1250")
+    page.evaluate("document.getElementById('banner').style.height = '9rem'")  # its words would move the map
     seen["example"] = wait_for(page.locator("#example").inner_text, "the example")
     seen["empty"] = title.text_content()
     for state, events in (("learning", 20), ("cautious", 180)):
