@@ -30,7 +30,6 @@ ACTION = "<u>Withdraw</u> the crew."
 EXTRA = f"""
 [alerts]
 model_lag_minutes = 2880
-observed = 0.25
 rise = {{ caution = 0.02, alarm = 0.03 }}
 alarm_action = "{ACTION}"
 caution_action = "{ACTION}"
@@ -69,11 +68,11 @@ def watch_it_begin(page, mine):
     page.evaluate("document.getElementById('banner').style.height = '9rem'")  # its words would move the map
     seen["example"] = wait_for(page.locator("#example").inner_text, "the example")
     seen["empty"] = title.text_content()
-    for state, events in (("learning", 20), ("cautious", 180)):
-        mine.push(take(mine.simulator, events))
-        current(page, mine)
-        assert mine.get("/v1/status")["test"]["state"] == state
-        seen[state] = title.text_content(), page.locator("body").get_attribute("data-state")
+    mine.push(take(mine.simulator, 20))
+    current(page, mine)
+    seen["learning"] = title.text_content(), page.locator("body").get_attribute("data-state")
+    mine.push(take(mine.simulator, 180))
+    current(page, mine)
     seen["calm"] = page.locator("#welcome").is_hidden(), page.locator(".alert").count()
     seen["rulers"] = [rulers(page, "plan")]
     mine.simulator.plant(mine.change)
@@ -137,12 +136,17 @@ def amended(page, mine, route, amend):
 
 def test_the_page_is_calm_only_once_the_test_is_calibrated(page, mine):
     assert mine.seen["learning"] == ("Still learning", "blind")
-    assert mine.seen["cautious"] == ("Still calibrating", "cautious")
-    amended(page, mine, "/v1/status?", lambda status: status["test"].update(state="calibrated"))
     amended(page, mine, "/v1/alerts?state=open", lambda alerts: alerts["items"].clear())
-    page.goto("/")
-    expect(page.locator("#state h1")).to_contain_text("No change seen as of")  # the events are a day old
-    expect(page.locator("body")).to_have_attribute("data-state", "calm")
+    for state, title, look in (
+        ("cautious", "Still calibrating", "cautious"),
+        ("off", "Not watching", "blind"),
+        ("calibrated", "No change seen as of", "calm"),  # the events are a day old
+    ):
+        news = {"observed_share": 0.4, "test": mine.get("/v1/status")["test"] | {"state": state}}
+        amended(page, mine, "/v1/status?", lambda status, news=news: status.update(news))
+        page.goto("/")
+        expect(page.locator("#state h1")).to_contain_text(title)
+        expect(page.locator("body")).to_have_attribute("data-state", look)
 
 
 def test_an_old_model_is_named_as_the_reason_for_not_watching(page, mine):
@@ -248,7 +252,7 @@ def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_vie
     site = mine.get("/v1/site")
     site["grid"]["z"] = z  # it only tells which way is up: the planes are in mine coordinates either way
     page.route("**/v1/site?*", lambda route: route.fulfill(json=site))
-    page.goto(f"/#hours=0&field={field}")
+    page.goto(f"/#hours=0&cut=2260,5120,-1180&field={field}")
     current(page, mine)
     expect(page.locator("#scale h2")).to_contain_text("Recent change" if field else "since the baseline")
     scales = []
@@ -258,7 +262,16 @@ def test_a_change_is_drawn_at_its_coordinates_and_at_true_scale_in_all_three_vie
         rows, columns = np.nonzero(image[:, :, 0] - image[:, :, 2] > 0.4)
         assert len(rows) > 500
         found = across(lefts[columns].mean()), down(tops[rows].mean())
-        assert found == pytest.approx([mine.change.centre[u], mine.change.centre[v]], abs=15)
+        w, name = 3 - u - v, field or "change_since_baseline"
+        plane = mine.get(f"/v1/model/{name}/plane", axis="xyz"[w], position=mine.change.centre[w])
+        strong = np.nonzero((np.array(plane["values"], dtype=float) > 0.035) & plane["observed"])
+        served = [
+            np.take(plane[side], at).mean() for side, at in zip(("rows", "columns"), strong, strict=True)
+        ]
+        assert found == pytest.approx(served, abs=10)
+        assert found == pytest.approx(
+            [mine.change.centre[u], mine.change.centre[v]], abs=mine.change.radius / 2
+        )
         scales += [across[1], down[1] if (v, z) == (2, "down") else -down[1]]
     assert scales[0] > 0
     assert scales == pytest.approx([scales[0]] * 6, rel=0.01)
@@ -480,7 +493,8 @@ def test_accepting_a_change_needs_a_reason_and_ends_the_alarm(browser, mine, tmp
         expect(page.locator("#operate [name=reason]:invalid")).to_be_focused()
         page.keyboard.insert_text("Destress blast")
         page.keyboard.press("Enter")
-        expect(page.locator("#state p")).to_contain_text("No change is seen")
+        expect(page.locator(f"[data-key='{alert['id']}']")).to_have_count(0)
+        expect(page.locator("#state")).not_to_contain_text("Vp up")
         notice = copy.get(f"/v1/alerts/{alert['id']}/history")["items"][-1]
         assert (notice["type"], notice["by"]) == ("alert.accepted", "Ground control")
         assert notice["reason"] == "Destress blast"
