@@ -9,6 +9,7 @@ from pathlib import Path
 
 from playwright.sync_api import Page, sync_playwright
 
+from service.commands.demo import _ZONES
 from stopewatch.mine.site import load_site
 from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
 from stopewatch.simulation.rock import Change
@@ -18,19 +19,7 @@ from trials.harness import Service
 
 DOCS = Path(__file__).parents[1] / "docs"
 _BEFORE, _AFTER, _AN_HOUR = 450, 110, 30  # events
-_SITE = """
-[alerts]
-assimilator_seconds = 900  # the first start may have to compile
-alarm_action = "Hold work in the area until the geotechnical engineer has reviewed it."
-
-[[zones]]
-name = "West stopes"
-box = { min = [2100.0, 5080.0, -1300.0], max = [2400.0, 5360.0, -980.0] }
-
-[[zones]]
-name = "East stopes"
-box = { min = [2400.0, 5080.0, -1300.0], max = [2700.0, 5360.0, -980.0] }
-"""
+_SITE = _ZONES.replace("[alerts]\n", "[alerts]\nassimilator_seconds = 900\n")  # a first start may compile
 
 
 @contextmanager
