@@ -12,6 +12,7 @@ _PRIOR_EVENTS = 150  # later innovations tell of the filter's own errors, and no
 _NARROWEST = 0.25  # of the stated prior
 _WIDEST, _MOST_WIDENED = 0.07, 5.0  # beyond that spread, rays no longer stay where they were traced
 _FIRING_FACTORS = (0.01, 1000.0)  # the limits of a firing time's error, over the site's pick error
+_FIRST_FIRING = 0.2  # where it starts: a firing time is recorded and not picked, so it is usually the better
 _START = np.ones(1)  # the information in a stated value
 _TAIL = 8.0  # one event counts for at most this many times what is expected of it
 _MISFIT_MEMORY, _MOST_MISFIT = 100, 3.0  # events, and what one of them may count for
@@ -32,7 +33,7 @@ class Scales:
 
     @classmethod
     def start(cls, sensors: int) -> "Scales":
-        return cls(PickErrors.start(sensors), np.zeros(2), Scoring.of(np.zeros(1)))
+        return cls(PickErrors.start(sensors), np.zeros(2), Scoring.of(2 * np.log([_FIRST_FIRING])))
 
     @property
     def picks(self) -> Floats:

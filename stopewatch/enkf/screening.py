@@ -61,7 +61,8 @@ def screen(
     left_out_residual, left_out_sigma = residual / freedom, np.sqrt(sigma**2 + fitted / freedom)
     scores = np.abs(left_out_residual / left_out_sigma)
     used = allowed & (scores <= OUTLIER)
-    floor = np.maximum(pick_variance, _UNRESOLVED * model_variance)
+    # What the source takes up counts here too: where it is wrong, so are the rays.
+    floor = np.maximum(pick_variance, _UNRESOLVED * np.maximum(model_variance, np.diag(fields)))
     variance = np.where(used, floor * (roughness * np.maximum(1, scores / _DOUBTFUL)) ** 2, np.inf)
 
     shift = None

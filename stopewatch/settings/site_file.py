@@ -124,7 +124,10 @@ class PriorSettings(Strict):
     range: Positive | None = None
     mean_std: float = Field(default=0.02, ge=0, le=0.3)
     ratio_std: float = Field(default=0.01, gt=0, le=0.3)
-    anisotropy_std: float = Field(default=PRIOR_STD, ge=0, le=0.2)
+    # Whoever knows the velocities closely has measured them in several directions.
+    anisotropy_std: float = Field(
+        default_factory=lambda prior: min(PRIOR_STD, 2 * prior.get("mean_std", PRIOR_STD)), ge=0, le=0.2
+    )
     station_std: float | None = Field(default=None, ge=0, le=1)
 
 
