@@ -61,8 +61,9 @@ def screen(
     left_out_residual, left_out_sigma = residual / freedom, np.sqrt(sigma**2 + fitted / freedom)
     scores = np.abs(left_out_residual / left_out_sigma)
     used = allowed & (scores <= OUTLIER)
-    # What the source takes up counts here too: where it is wrong, so are the rays.
-    floor = np.maximum(pick_variance, _UNRESOLVED * np.maximum(model_variance, np.diag(fields)))
+    # A located source moves to take up the error beside it. A surveyed one cannot, so there it all counts.
+    unresolved = model_variance if jacobian.shape[1] == 4 else np.maximum(model_variance, np.diag(fields))
+    floor = np.maximum(pick_variance, _UNRESOLVED * unresolved)
     variance = np.where(used, floor * (roughness * np.maximum(1, scores / _DOUBTFUL)) ** 2, np.inf)
 
     shift = None
