@@ -125,6 +125,10 @@ def _observe(event: Event, tables: Tables, barred: dict[str, Disposition]) -> Ob
 
     covariance = _covariance(jacobian, residuals, sigmas, grid)
     reason = _incoherent(residuals, travel, sigmas, unknowns)
+    if reason and known and known.time:  # the picks may be sound, and only the firing time far out
+        untimed = event.model_copy(update={"source": known.model_copy(update={"time": None})})
+        if (again := _observe(untimed, tables, barred)).rays:
+            return again
     doubts: dict[Flag, bool] = {
         "on_boundary": known is None and near_boundary(position, covariance * (fit.ring is None), grid),
         "several_modes": bool(fit.rivals),
