@@ -28,6 +28,7 @@ _BEFORE, _MOST_AFTER, _AT_ONCE = 450, 300, 6
 _QUIET, _PACE = 30, 1.0  # when watched: events shown before the change, and seconds from one to the next
 _ZONES = """
 [alerts]
+model_lag_minutes = 1500  # the demo replays the last day, and must count as watching meanwhile
 caution_action = "Tell the shift supervisor and the geotechnical engineer."
 alarm_action = "Hold work in the area until the geotechnical engineer has reviewed it."
 
