@@ -168,8 +168,7 @@ def get_plane(
         )
     shown: Any = values.astype(float).round(2 if field.startswith("v") else 5).astype(object)
     if field in CHANGES:
-        observed = is_known(field, values, observed)
-        shown[~observed] = None
+        shown[~is_known(field, values, observed)] = None
     row_axis, column_axis = (name for name in "xyz" if name != axis)
     plane = snapshot(found[0]) | {"field": field, "axis": axis, "position": levels[index]}
     plane |= {"row_axis": row_axis, "column_axis": column_axis, "rows": coordinates[0].tolist()}
