@@ -73,7 +73,7 @@ def test_the_tiled_kernels_equal_dense_algebra():
 
     view = RayView(fields, rows, 45.0)
     assert view.covariance() == pytest.approx(rows @ cross.sum(axis=0), abs=1e-4)
-    view.update(weights, view.deviations)
+    view.update(weights, rows @ deviations.sum(axis=0))
     assert fields.mean == pytest.approx(cross @ weights[:, -1], abs=1e-4)
     assert fields.deviations == pytest.approx(deviations + cross @ weights[:, :-1], abs=1e-4)
 

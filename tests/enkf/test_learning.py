@@ -85,11 +85,21 @@ def test_a_firing_times_error_is_learnt_or_stated_and_moves_no_velocity(mine, st
     shots = []
     for place in rng.uniform([2080, 5060, -1330], [2320, 5260, -1110], (50, 3)).tolist():
         shot = simulator.shot(tuple(place)).event
-        fired = simulator.time + timedelta(seconds=rng.normal(0, 0.01))
-        shots.append(shot | {"source": shot["source"] | {"time": fired, "sigma": 0.01 if stated else None}})
+        fired = simulator.time + timedelta(seconds=rng.normal(0, 0.003))
+        shots.append(shot | {"source": shot["source"] | {"time": fired, "sigma": 0.003 if stated else None}})
     assert {result.status for result in mine.monitor.assimilate(shots)} == {"assimilated"}
-    assert mine.state.scales.firing_sigma(0.001) == pytest.approx(0.001 if stated else 0.01, rel=0.3)
+    assert mine.state.scales.firing_sigma(0.001) == pytest.approx(0.001 if stated else 0.003, rel=0.3)
     assert mine.monitor.field("vp").mean() == pytest.approx(before, rel=0.005) and not mine.monitor.changes()
+
+
+def test_a_blast_whose_firing_time_is_far_out_is_timed_by_its_picks(mine):
+    shot = mine.simulator.shot((2200.0, 5160.0, -1220.0)).event
+    source = shot["source"] | {"time": mine.simulator.time + timedelta(seconds=0.05)}
+    (result,) = mine.monitor.assimilate([shot | {"source": source}])
+    assert (
+        result.status == "assimilated"
+        and abs(result.location.time - mine.simulator.time).total_seconds() < 1e-3
+    )
 
 
 def test_a_poor_starting_model_keeps_its_events_and_false_triggers_are_still_refused(site, tmp_path):
