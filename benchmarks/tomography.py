@@ -1,6 +1,5 @@
 """Tomography at the size of a block cave: 1.2 million nodes, 28 sensors, 5,000 events, 20 iterations."""
 
-import csv
 import json
 import resource
 import shutil
@@ -13,17 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from service.processes.supervisor import own_command
-from stopewatch.grid import Array, Grid
+from stopewatch.grid import Grid
 from stopewatch.simulation.caves import BlockCave, make_events
+from trials.tomograms import location_errors
 
 SIGMA = 0.0003
-
-
-def location_errors(path: Path, truth: Array) -> Array:
-    with path.open() as file:
-        found = [[float(row[axis] or "nan") for axis in "xyz"] for row in csv.DictReader(file)]
-    errors = np.linalg.norm(found - truth, axis=1)
-    return errors[np.isfinite(errors)]
 
 
 def main() -> None:
@@ -37,7 +30,9 @@ def main() -> None:
             own_command("locate", site, picks, "--out", plain := Path(name) / "plain.csv"), check=True
         )
         began = time.perf_counter()
-        subprocess.run(own_command("tomography", site, picks, "--out", out, "--iterations", 20), check=True)
+        subprocess.run(
+            own_command("tomography", site, picks, "--out", out, "--iterations", 20, "--no-caves"), check=True
+        )
         took, memory = (
             time.perf_counter() - began,
             resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6,
