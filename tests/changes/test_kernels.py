@@ -170,7 +170,7 @@ def test_a_sweep_gives_each_sphere_what_its_own_chords_give():
         assert sums[:, column] == pytest.approx(values, abs=1e-3)
 
 
-@pytest.mark.parametrize("shown, worth", [(1.0, 1e6), (1.0, 1.5), (0.7, 1.5)])
+@pytest.mark.parametrize("shown, worth", [(1.0, 1e6), (1.0, 1.5), (0.7, 1.5), (0.4, 1.5)])
 def test_the_sums_are_pages_and_know_when_they_left_zero(shown, worth):
     """Page's sum is the running total of the log-likelihood ratios, less its lowest value so far."""
     rng, amounts, events = np.random.default_rng(0), np.array([0.5, -1.0], dtype="f4"), 30
@@ -185,8 +185,10 @@ def test_the_sums_are_pages_and_know_when_they_left_zero(shown, worth):
         best, where, largest = kernels.accumulate(
             cusums, onsets, bodies, sums[event], amounts, np.full(event + 1, shown), event, 2.0, worth
         )
-    gains = (shown * amounts * sums[..., [kernels.SCORE]] - (shown * amounts) ** 2 * 4 / 2) / 2.0
-    totals = np.cumsum(np.concatenate([np.zeros((1, 5, 2)), np.minimum(gains, worth * shown**2)]), axis=0)
+    gains = (shown * amounts * sums[..., [kernels.SCORE]] - (max(shown, 0.5) * amounts) ** 2 * 4 / 2) / 2.0
+    totals = np.cumsum(
+        np.concatenate([np.zeros((1, 5, 2)), np.minimum(gains, worth * min(2 * shown, 1) ** 2)]), axis=0
+    )
     exact = totals[-1] - totals.min(axis=0)
     assert cusums == pytest.approx(exact, abs=1e-4) and np.count_nonzero(exact) > 4
     assert np.array_equal(onsets[exact > 0], totals.argmin(axis=0)[exact > 0])

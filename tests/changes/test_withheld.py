@@ -102,3 +102,10 @@ def test_the_threshold_is_raised_while_the_past_is_short_and_follows_the_stated_
         passes = -np.expm1(-np.log(2) * np.exp((median - level) / scale))  # a block's chance, by Gumbel's law
         assert passes * 100 * 365.25 == pytest.approx(rate, rel=0.01)
     assert needed(load_site(small_site(tmp_path, "[filter]\nthreshold = 17.0\n")), FEWEST)[0] == 17
+
+
+@pytest.mark.parametrize("sensors, offset", [(3, 0.003), (4, -0.005)])
+def test_neighbouring_sensors_on_one_bad_clock_raise_no_alert(mine, sensors, offset):
+    mine.simulator.clock_errors = dict.fromkeys(group := neighbours(mine, sensors), offset)
+    mine.run(60)
+    assert not mine.alerts and mine.blamed <= set(group)

@@ -83,7 +83,9 @@ def mine(tmp_path_factory):
     path = small_site(folder, SETTINGS.format(centre=list(simulator.busiest_place()), **ports))
     with Service(path, folder / "data", "--workers", 1, env={"OPS_SECRET": SECRET}) as service:
         service.simulator, service.ports = simulator, ports
-        service.wait().push(take(simulator, 300))
+        service.wait().push(take(simulator, 200))
+        simulator.time += timedelta(hours=6)  # rock is observed only against picks older than `recent_hours`
+        service.push(take(simulator, 100))
         service.calm_zones = service.get("/v1/zones")["items"]
         simulator.plant(Change(simulator.busiest_place(), 70, 0.12))
         for _ in range(6):

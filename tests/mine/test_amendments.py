@@ -62,7 +62,9 @@ class Mine:
 
 
 @pytest.fixture(scope="module")
-def unmined(mine):
+def unmined(site):
+    mine = Mine(site, 1)
+    mine.run(150)
     return mine
 
 
