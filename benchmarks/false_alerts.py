@@ -8,8 +8,6 @@ that drifts, and a sensor that was surveyed wrongly.
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from stopewatch.mine.site import load_site
 from stopewatch.monitor import Monitor
 from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site

@@ -8,7 +8,6 @@ processor times: they take each worker to have a core, and the assimilator and t
 import tempfile
 from pathlib import Path
 
-
 import numpy as np
 
 from benchmarks.service import at_nearest, in_backlog, timed_start, watched

@@ -344,7 +344,9 @@ def accumulate(
             shown = shares[min(np.uint32(now - onset), oldest)]
             drained = max(shown, least)
             gain = amount * (shown * score - half * amount * drained * drained * information)
-            total = cusums[body, n] = max(was + min(gain, most * min(shown * shown / (least * least), one)), zero)
+            total = cusums[body, n] = max(
+                was + min(gain, most * min(shown * shown / (least * least), one)), zero
+            )
             largest[n] = max(largest[n], gain)
             if total > best[n]:
                 best[n], best_bodies[n] = total, body

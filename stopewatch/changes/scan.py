@@ -242,7 +242,8 @@ class Scan:
 
     def _note_coverage(self, crossed: Indices, sums: Floats, old_share: float, own: float | None) -> None:
         information = sums[:, kernels.INFORMATION]
-        self.seen[crossed, 0] += old_share**2 * information * (1 - sums[:, kernels.BEST]) / self.dispersion
+        # n rays against N older ones tell as much as n N / (n + N) would against a perfect reference.
+        self.seen[crossed, 0] += old_share * information * (1 - sums[:, kernels.BEST]) / self.dispersion
         self.seen[crossed, 1] += old_share * (sums[:, kernels.SENSORS] - 1)
         if own is not None:
             self.events += 1
