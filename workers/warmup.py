@@ -1,12 +1,12 @@
 """Compile the kernels, or load them from numba's cache, before the first event needs them."""
 
 import fcntl
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import numba
 import numpy as np
 
 from stopewatch.changes.bodies import Body
@@ -23,7 +23,7 @@ from workers.control import control_event
 def _in_turn(kernels: str) -> Iterator[None]:
     """One process at a time, so that the first compiles these kernels and the others only load them."""
     with ExitStack() as held:
-        if folder := numba.config.CACHE_DIR:
+        if folder := os.environ.get("NUMBA_CACHE_DIR"):
             with suppress(OSError):  # a cache that cannot be written is either whole or of no use
                 fcntl.flock(held.enter_context((Path(folder) / f"{kernels}.lock").open("w")), fcntl.LOCK_EX)
         yield

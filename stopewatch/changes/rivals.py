@@ -64,8 +64,8 @@ def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
     show it best are partly others.
     """
     residual, weights = window.picks.residual, window.picks.weights
-    scores, informations = (np.bincount(window.sensor, each) for each in (weights * residual, weights))
-    suspects = np.argsort(-(scores**2) / np.maximum(informations, 1e-30), kind="stable")[:_SUSPECTS]
+    sums, totals = (np.bincount(window.sensor, each) for each in (weights * residual, weights))
+    suspects = np.argsort(-(sums**2) / np.maximum(totals, 1e-30), kind="stable")[:_SUSPECTS]
     columns = window.replay(window.sensor[:, None] == suspects)[0]
     scores, informations = (weights * residual) @ columns, columns.T @ (weights[:, None] * columns)
     groups = [_likeliest_group(sign * scores, informations, dispersion) for sign in (1, -1)]

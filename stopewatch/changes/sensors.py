@@ -171,7 +171,7 @@ class SensorTest:
         earlier = [event.sensor for event in self.history if event.seconds < onset_seconds]
         if len(self.history) >= _HISTORY > 2 * len(earlier):
             return True
-        return sum(np.count_nonzero(sensors == sensor) for sensors in earlier) >= _FEWEST_PICKS
+        return sum(int(np.count_nonzero(sensors == sensor)) for sensors in earlier) >= _FEWEST_PICKS
 
     def _while_barred(self, fault: Fault) -> Run:
         return Run(self.history[-min(fault.events, _DIAGNOSED_FROM) :])

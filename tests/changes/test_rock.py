@@ -135,7 +135,7 @@ def test_a_backlog_that_holds_a_change_loses_no_pick_to_it(mine):
 def test_detectable_is_small_where_rays_pass_and_decays_without_them(mine):
     place = mine.simulator.busiest_place()
     mine.simulator.time += timedelta(hours=6)  # rock is observed only against picks older than `recent_hours`
-    mine.run(100)
+    mine.run(180)  # those hours' events
     assert mine.at("detectable", place) < 0.06 and mine.monitor.field("detectable")[0, 0, 0] > 0.5
     mine.simulator.time += timedelta(days=3)
     mine.monitor.assimilate(take(mine.simulator, 1))

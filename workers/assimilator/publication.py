@@ -27,7 +27,7 @@ class Publisher:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._zone_nodes = [zone.nodes(site.layout.lattice) for zone in site.zones]
-        self._told: list[tuple[str, str]] = []
+        self._alerted: list[tuple[str, str]] = []
         self._fields_at = 0.0
         self.is_behind = False  # the stored fields are older than the filter's; publish again with no results
 
@@ -36,12 +36,12 @@ class Publisher:
         standing = alerts.active_levels(db)
         findings = self._changes(db, enkf, standing)
         # A large site's fields are megabytes. They wait a little, unless what is told of a change has moved.
-        told = [(found.subject, found.level) for found in findings]
-        fresh = told == self._told and 0 <= now - self._fields_at < _FIELDS_SECONDS
+        alerted: list[tuple[str, str]] = [(found.subject, found.level) for found in findings]
+        fresh = alerted == self._alerted and 0 <= now - self._fields_at < _FIELDS_SECONDS
         self.is_behind = bool(results) and fresh and is_costly(site)
         if not self.is_behind:
             models.publish(db, enkf.model, state.version, state.clock.now)
-            self._told, self._fields_at = told, now
+            self._alerted, self._fields_at = alerted, now
         findings += [rock.sensor_fault(fault, site) for fault in state.sensor_test.named]
 
         clock = state.clock.now or 0.0
