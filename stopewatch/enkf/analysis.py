@@ -20,6 +20,8 @@ from stopewatch.enkf.taper import RayView
 from stopewatch.geostatistics.random_fields import centred
 from stopewatch.grid import Array
 
+_TOLD_APART = 0.01  # the share of what a term does to the picks that moving the sources must leave
+
 
 def whitener(jacobian: Array, variance: Array) -> Array:
     """Rows that take picks to independent unit errors on which the hypocentre has no effect.
@@ -52,7 +54,11 @@ def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.ran
         strength = min(1.0, shown / max(np.trace(covariance), 1e-30))
         covariance *= strength
     slopes = sparse.hstack(
-        [paths.overall, sparse.eye_array(len(ensemble.terms) - DELAYS, format="csr")[paths.table]], "csr"
+        [
+            _told_apart(paths, whiteners),
+            sparse.eye_array(len(ensemble.terms) - DELAYS, format="csr")[paths.table],
+        ],
+        "csr",
     )
     with_terms = slopes @ ensemble.term_covariance
     covariance += slopes @ with_terms.T
@@ -83,6 +89,23 @@ def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.ran
     gain = solve(root, _blockwise(whiteners, with_terms))
     ensemble.terms += gain.T @ innovation[:, 0]
     ensemble.term_covariance -= gain.T @ gain
+
+
+def _told_apart(paths: Paths, whiteners: list[Array]) -> Array:
+    """The slopes by the levels and the anisotropy, less the combinations that only move the sources.
+
+    Under a flat array a tilt of the fabric is nearly a shift of every source. What little tells them apart is
+    mostly the model's error, the same at every event, and learning from it sends the sources far astray.
+    """
+    left, whole = _blockwise(whiteners, paths.overall), paths.overall.copy()
+    for source in paths.sources:
+        whole[source.rows] -= np.average(whole[source.rows], axis=0, weights=1 / source.variance)
+        whole[source.rows] /= np.sqrt(source.variance)[:, None]
+    shown = whole.T @ whole
+    shown += (1e-9 * np.trace(shown) + 1e-12) * np.eye(len(shown))
+    shares, combinations = linalg.eigh(left.T @ left, shown)
+    hidden = combinations[:, shares < _TOLD_APART]
+    return paths.overall - paths.overall @ hidden @ (hidden.T @ shown)
 
 
 def _blockwise(blocks: list[Array], matrix: Array) -> Array:

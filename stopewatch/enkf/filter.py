@@ -20,12 +20,12 @@ from stopewatch.enkf.admission import Admitted, admit
 from stopewatch.enkf.analysis import analyse
 from stopewatch.enkf.clock import STEP_SECONDS, Clock
 from stopewatch.enkf.declared import take_up
-from stopewatch.enkf.ensemble import Ensemble, prior
+from stopewatch.enkf.ensemble import DELAYS, Ensemble, prior
 from stopewatch.enkf.paths import Source, used_paths
 from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.reporting import report
 from stopewatch.enkf.scales import Scales
-from stopewatch.enkf.screening import Screened, screen
+from stopewatch.enkf.screening import Screened, screen, with_shared_doubt
 from stopewatch.enkf.thinning import is_costly, thinned
 from stopewatch.findings import Anisotropy
 from stopewatch.geostatistics.prior import station_std
@@ -204,7 +204,9 @@ class Filter:
                 ) ** 2
             fields, terms = prediction.covariances(own)
             fields *= (scales.prior / self.state.prior_in_ensemble) ** 2
-            screened.append(screen(each, prediction.innovation[own], fields, terms, scales, self.site))
+            judged = screen(each, prediction.innovation[own], fields, terms, scales, self.site)
+            overall = self.state.ensemble.term_covariance[:DELAYS, :DELAYS]
+            screened.append(with_shared_doubt(judged, each.rays.jacobian, prediction.overall[own], overall))
         return screened
 
     def _test_the_sensors(

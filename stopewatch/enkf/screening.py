@@ -1,6 +1,6 @@
 """Judge an event before the analysis: its outliers, its picks' weights, and its place in the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +17,7 @@ _DOUBTFUL = 2.0  # standard deviations beyond which a pick's weight falls
 # No pick is trusted beyond this share of the model's own variance along its ray. Fixed rays and a lattice are
 # only so exact, and a filter that fits them more closely diverges.
 _UNRESOLVED = 0.25
+_SHARED = 2.0  # times what those terms alone explain: how far real sources move when their order is changed
 _TURNS = 3  # of each stage of the robust fit
 _CUT, _CUT_POWER = (
     OUTLIER / 1.3,
@@ -98,6 +99,20 @@ def screen(
         shift=shift,
         covariance=covariance,
     )
+
+
+def with_shared_doubt(judged: Screened, jacobian: Floats, slopes: Floats, covariance: Floats) -> Screened:
+    """Widen a location's covariance for the levels and the anisotropy, given the picks' `slopes` by them.
+
+    Under a flat array they move every source, and hardly change the fit. The fields and the station terms
+    can drift in the same way, on the model's error alone, and their spread does not show it. Inside an array
+    these terms hardly move a source, and little is added.
+    """
+    if judged.shift is None or jacobian.shape[1] < 4:
+        return judged
+    weighted = jacobian.T / judged.variance
+    moves = (np.linalg.pinv(weighted @ jacobian, 1e-14, hermitian=True) @ weighted @ slopes)[1:]
+    return replace(judged, covariance=judged.covariance + (_SHARED**2 - 1) * moves @ covariance @ moves.T)
 
 
 def _hat(jacobian: Floats, weights: Floats) -> Floats:

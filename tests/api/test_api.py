@@ -102,7 +102,7 @@ def test_a_rejected_event_is_kept_and_counts_once_it_is_mended(service):
     "key, value, words",
     [
         ("time", "2026-03-02 noon", "[1].picks[2].time: a time must be RFC 3339"),
-        ("phase", "Pn", "[1].picks[2].phase: Input should be 'P' or 'S'"),
+        ("phase", "PmP", "[1].picks[2].phase: Input should be 'P' or 'S'"),
         ("sigma", float("nan"), "[1].picks[2].sigma: Input should be a finite number"),
         ("sigma", 0, "[1].picks[2].sigma: Input should be greater"),
         ("sensr", "S01", "[1].picks[2].sensr: unknown key; did you mean 'sensor'?"),
