@@ -1,0 +1,212 @@
+"""The audit: how often the service alerts on nothing, and whether it finds what `detectable` says it will.
+
+The events are replayed with their dates exchanged, which gives the false alerts. On the way the monitor is
+branched, and each plant goes into a copy of a branch, so the site is learnt only once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle
+
+import numpy as np
+
+from stopewatch.arrays import Floats, Indices
+from stopewatch.changes.threshold import FEWEST
+from stopewatch.errors import StopewatchError
+from stopewatch.events import Event
+from stopewatch.findings import VelocityChange
+from stopewatch.mine.site import Site
+from stopewatch.monitor import Monitor
+from stopewatch.proving.areas import Area, areas_of, node_places, promised_radius
+from stopewatch.proving.plants import Outcome, Plant, try_plant
+from stopewatch.proving.replay import Progress, Replay, exchanged, nearest_nodes, quietly, seconds_of
+
+# At `detectable` itself a change is found about half the time. So the promise is held at this multiple.
+PROMISED_MULTIPLE = 2.0
+_ONSETS = np.linspace(0.45, 0.75, 5)  # shares of the history at which plants begin
+_LONGEST_WATCH = 0.25  # of the history
+_LARGEST = 0.3  # no plant changes the rock by more: rays would be far from straight
+_MAPS = 40  # readings of `detectable`, over the second half of the history
+
+
+@dataclass(frozen=True)
+class _Kind:
+    multiple: float  # of `detectable`
+    radius: float = 1.0  # of the promised one
+    creep: bool = False
+
+
+_TWICE = _Kind(PROMISED_MULTIPLE)
+_KINDS = (
+    _TWICE,
+    _Kind(1.0),
+    _TWICE,
+    _Kind(4.0),
+    _Kind(0.5),
+    _TWICE,
+    _Kind(2.0, creep=True),
+    _Kind(1.0, radius=1.8),
+    _TWICE,
+    _Kind(4.0, radius=0.6),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    plant: Plant
+    outcome: Outcome
+    zone: str | None
+    detectable: float  # at its centre, just before it began
+    multiple: float  # its amount over that, or over the caution level there if that is higher
+    promised: bool  # a step, as wide as `detectable` is about, and of at least `PROMISED_MULTIPLE`
+
+    @property
+    def found(self) -> bool:
+        return self.outcome.events_to_alert is not None
+
+    @property
+    def in_time(self) -> bool | None:
+        """None for a miss that says nothing, since the rays that were counted on never came."""
+        due, delay = self.outcome.due, self.outcome.events_to_alert
+        if due is None:
+            return self.found or None
+        return delay is not None and delay <= due
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    events: int
+    assimilated: int
+    days: float  # of all the replays with exchanged dates
+    replays: int
+    false_alerts: list[VelocityChange]
+    true_order: bool  # of the events that the plants went into
+    trials: list[Trial]
+    areas: list[Area]
+    detectable: Floats  # (nodes,): the median over the second half of the history
+    sources: Floats  # in mine coordinates
+
+
+def audit(
+    site: Site,
+    events: list[Event],
+    *,
+    plants: int | Sequence[Plant] = 40,
+    replays: int = 1,
+    true_order: bool = False,
+    seed: int = 0,
+    progress: Progress = quietly,
+) -> Audit:
+    """`events` are in order. `plants` is how many to draw, or those to try."""
+    total, rng = len(events), np.random.default_rng(seed)
+    if isinstance(plants, int):
+        onsets = np.unique((_ONSETS * total).astype(int))[:plants].tolist()
+    else:
+        onsets = [_checked(site, plant, total).onset for plant in plants]
+    control = Replay(events if true_order else exchanged(events, rng))
+    branches, usual = _learn(site, control, onsets, progress)
+    false_alerts = [] if true_order else [change for _, change in control.alerts()]
+    for number in range(not true_order, replays):
+        again = Replay(exchanged(events, rng))
+        for count in again.run(Monitor(site), [], quietly):
+            progress(f"with dates exchanged, replay {number + 1}: {count} of {total} events")
+        false_alerts += [change for _, change in again.alerts()]
+
+    areas, trials = areas_of(site, control.places()), []
+    chosen = _draw(site, areas, branches, plants, rng) if isinstance(plants, int) else plants
+    for number, plant in enumerate(chosen):
+        progress(f"plant {number + 1} of {len(chosen)}")
+        outcome = try_plant(site, branches[plant.onset], control, plant, round(_LONGEST_WATCH * total))
+        trials.append(_trial(site, areas, branches[plant.onset], plant, outcome))
+    # A silence that the filter takes for a break in the record is no time watched.
+    gaps = np.minimum(np.diff(seconds_of(events)) / 86400, site.settings.forecast.max_gap_days)
+    return Audit(
+        events=total,
+        assimilated=control.assimilated,
+        days=replays * float(gaps.sum()),
+        replays=replays,
+        false_alerts=false_alerts,
+        true_order=true_order,
+        trials=trials,
+        areas=areas,
+        detectable=usual,
+        sources=control.places(),
+    )
+
+
+def _checked(site: Site, plant: Plant, total: int) -> Plant:
+    grid = site.layout.grid
+    if not grid.contains(grid.to_local(plant.centre)):
+        raise StopewatchError(f"the plant at {plant.centre.tolist()} lies outside the grid")
+    if not (0 < plant.radius < np.inf and 0 < abs(plant.amount) <= _LARGEST):
+        raise StopewatchError(f"a plant needs a radius, and an amount within ±{_LARGEST}; 0.05 is +5 %")
+    if not FEWEST <= plant.onset < total:
+        raise StopewatchError(f"a plant begins after {FEWEST} to {total - 1} of these events")
+    return plant
+
+
+def _learn(
+    site: Site, replay: Replay, onsets: list[int], progress: Progress
+) -> tuple[dict[int, Monitor], Floats]:
+    """A branch at each onset, and the usual `detectable`."""
+    monitor, branches, maps, seconds = Monitor(site), {}, [], seconds_of(replay.events)
+    # Read by the clock, or the busy hours, in which the network sees best, would count for the most.
+    readings = np.searchsorted(seconds, np.linspace(seconds[len(seconds) // 2], seconds[-1], _MAPS), "right")
+    for count in replay.run(monitor, [*onsets, *readings.tolist()], progress):
+        if count in onsets:
+            branches[count] = monitor.branch()
+        if repeats := int(np.sum(readings == count)):
+            maps += [monitor.field("detectable").ravel()] * repeats
+    return branches, np.median(maps, axis=0)
+
+
+def _caution(area: Area | None, site: Site, amount: float) -> float:
+    thresholds = area.thresholds if area else site.settings.alerts
+    return (thresholds.rise if amount > 0 else thresholds.fall).caution
+
+
+def _draw(
+    site: Site, areas: list[Area], branches: dict[int, Monitor], count: int, rng: np.random.Generator
+) -> list[Plant]:
+    """Each area gets each kind in turn, at places drawn evenly from all that are shown as observed then."""
+    fields = {onset: monitor.field("detectable").ravel() for onset, monitor in branches.items()}
+
+    def observed(area: Area, onset: int, multiple: float) -> Indices:
+        return area.nodes[
+            fields[onset][area.nodes] <= min(site.settings.alerts.observed, _LARGEST / multiple)
+        ]
+
+    seen = [area for area in areas if any(len(observed(area, onset, 1.0)) for onset in fields)]
+    plants = []
+    for number, area in zip(range(count), cycle(seen)):
+        lap, turn = divmod(number // len(seen), len(_KINDS))
+        kind, sign = _KINDS[turn], (-1) ** (turn + lap + number % len(seen))
+        if not (onsets := [onset for onset in fields if len(observed(area, onset, kind.multiple))]):
+            kind = replace(kind, multiple=1.0)
+            onsets = [onset for onset in fields if len(observed(area, onset, 1.0))]
+        onset = int(rng.choice(onsets))
+        node = rng.choice(observed(area, onset, kind.multiple))
+        least = max(_rounded(fields[onset][node]), _caution(area, site, sign))
+        x, y, z = node_places(site, node).tolist()
+        radius, amount = kind.radius * promised_radius(site), sign * min(kind.multiple * least, _LARGEST)
+        plants.append(Plant(x=x, y=y, z=z, radius=radius, amount=amount, onset=onset, creep=kind.creep))
+    return plants
+
+
+def _rounded(detectable: float) -> float:
+    return round(float(detectable), 5)
+
+
+def _trial(site: Site, areas: list[Area], before: Monitor, plant: Plant, outcome: Outcome) -> Trial:
+    node = nearest_nodes(site.layout.grid, plant.centre)[0]
+    area = next((area for area in areas if node in area.nodes), None)
+    detectable = _rounded(before.field("detectable").ravel()[node])
+    multiple = round(abs(plant.amount) / max(detectable, _caution(area, site, plant.amount)), 2)
+    return Trial(
+        plant=plant,
+        outcome=outcome,
+        zone=area.name if area else None,
+        detectable=detectable,
+        multiple=multiple,
+        promised=multiple >= PROMISED_MULTIPLE and plant.radius >= promised_radius(site) and not plant.creep,
+    )

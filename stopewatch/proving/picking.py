@@ -1,0 +1,113 @@
+"""How a network picks: the chance of a pick at some distance, and its error. A new sensor is taken to be as
+good as the usual one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from stopewatch.arrays import Floats, Mask
+from stopewatch.events import Event
+from stopewatch.mine.site import Site
+from stopewatch.proving.replay import place_of
+from stopewatch.results import Result
+
+_USUAL_CHANCES = (0.8, 0.5)  # of a P and of an S pick, where there are no picks to learn them from
+_LOG_OF_NORMAL = -0.635  # the mean of the logarithm of a standard normal's size
+_SENSOR_PRIOR = 20.0  # picks' worth of belief that a sensor is like the others
+_TURNS = 12  # of Newton's method, for the chances
+_NEAREST = 0.1  # of the usual distance; nearer than this, a pick gets no better
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """Events that a network is judged on."""
+
+    places: Floats  # (events, 3), in mine coordinates
+    surveyed: Mask
+    chances: Floats  # (events, sensors, 2): of a P and of an S pick; one or zero for an event that happened
+    sizes: Floats  # the log odds of a pick of each at any one sensor, less their mean
+
+
+@dataclass(frozen=True, kw_only=True)
+class Picking:
+    """Both laws are linear, for each phase, in one, the log of the distance and the event's size."""
+
+    metres: float  # the usual distance
+    odds: Floats  # (2, 3), for the log odds of a pick
+    errors: Floats  # (2, 3), for the log of its error in seconds
+    sensor_errors: Floats  # (sensors,): what each adds to that
+
+    @classmethod
+    def assumed(cls, site: Site) -> "Picking":
+        odds, errors = np.zeros((2, 2, 3))
+        odds[:, 0], errors[:, 0] = special.logit(_USUAL_CHANCES), np.log(site.layout.pick_sigma)
+        return cls(
+            metres=site.range, odds=odds, errors=errors, sensor_errors=np.zeros(len(site.layout.sensors))
+        )
+
+    def at(self, places: Floats, sizes: Floats, sensors: Floats) -> tuple[Floats, Floats]:
+        """The (events, sensors, 2) chances and errors of picks at usual sensors."""
+        terms = _terms(places, sizes, sensors, self.metres)
+        return special.expit(terms @ self.odds.T), np.exp(terms @ self.errors.T)
+
+
+def learn_picking(site: Site, events: list[Event], results: list[Result]) -> tuple[Sources, Picking]:
+    """From events that have been located in a learnt model."""
+    layout = site.layout
+    kept = [pair for pair in zip(events, results, strict=True) if pair[1].status == "assimilated"]
+    numbers = {name: number for number, name in enumerate(layout.sensor_ids)}
+    residuals = np.full((len(kept), len(numbers), 2), np.nan)
+    for row, (event, result) in zip(residuals, kept, strict=True):
+        for pick, own in zip(event.picks, result.picks, strict=True):
+            if own.disposition == "used":
+                row[numbers[pick.sensor], int(pick.phase == "S")] = own.residual
+    picked, surveyed = np.isfinite(residuals), np.array([event.source is not None for event, _ in kept])
+    counts, working = picked.sum(axis=(1, 2)), picked.any(axis=(0, 2))
+    sizes = special.logit((counts + 0.5) / (2 * working.sum() + 1))
+    places, sensors = np.array([place_of(result) for _, result in kept]), layout.grid.to_mine(layout.sensors)
+    metres = float(np.median(np.linalg.norm(places[:, None] - sensors, axis=-1)))
+    terms = _terms(places, sizes - sizes.mean(), sensors, metres)
+
+    # Fitting the source takes up a share of the errors.
+    freedom = np.maximum(1 - np.where(surveyed, 1, 4) / counts, 0.1)[:, None, None]
+    logs = np.log(np.maximum(np.abs(residuals), 1e-7) / np.sqrt(freedom)) - _LOG_OF_NORMAL
+    start, errors = np.array([np.nanmean(logs), 0, 0]), []
+    for phase in (0, 1):
+        rows, values = terms[picked[..., phase]], logs[..., phase][picked[..., phase]]
+        errors.append(np.linalg.solve(rows.T @ rows + np.eye(3), rows.T @ values + start))
+    left = np.nansum(logs - terms @ np.transpose(errors), axis=(0, 2))
+    odds = [
+        _logistic(terms[:, working].reshape(-1, 3), picked[:, working, phase].ravel()) for phase in (0, 1)
+    ]
+    return (
+        Sources(places=places, surveyed=surveyed, chances=picked.astype(float), sizes=sizes - sizes.mean()),
+        Picking(
+            metres=metres,
+            odds=np.array(odds),
+            errors=np.array(errors),
+            sensor_errors=left / (picked.sum(axis=(0, 2)) + _SENSOR_PRIOR),
+        ),
+    )
+
+
+def planned_sources(site: Site, places: Floats, picking: Picking) -> Sources:
+    """Events of the usual size at these places, in mine coordinates."""
+    layout, sizes = site.layout, np.zeros(len(places))
+    chances = picking.at(places, sizes, layout.grid.to_mine(layout.sensors))[0]
+    return Sources(places=places, surveyed=np.zeros(len(places), dtype=bool), chances=chances, sizes=sizes)
+
+
+def _terms(places: Floats, sizes: Floats, sensors: Floats, metres: float) -> Floats:
+    far = np.log(np.maximum(np.linalg.norm(places[:, None] - sensors, axis=-1) / metres, _NEAREST))
+    return np.stack([np.ones_like(far), far, np.broadcast_to(sizes[:, None], far.shape)], axis=-1)
+
+
+def _logistic(rows: Floats, picked: Mask) -> Floats:
+    """A weak prior keeps it finite for a phase that is always picked, or never."""
+    values = np.zeros(rows.shape[1])
+    for _ in range(_TURNS):
+        chances = special.expit(rows @ values)
+        curvature = rows.T @ (rows * (chances * (1 - chances))[:, None]) + np.eye(len(values))
+        values += np.linalg.solve(curvature, rows.T @ (picked - chances) - values)
+    return values

@@ -1,0 +1,201 @@
+"""What one more sensor, or one fewer, would do for `detectable` and for the locations in each zone.
+
+It is linear theory on straight rays. An event's picks give the information on its source, and on the change
+of a sphere once the source has been fitted; `Scan.detectable` turns the latter into a change in the same way.
+Real picks fall short of theory by a factor that a sensor hardly alters, so only ratios are reported.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopewatch.arrays import Floats, Mask
+from stopewatch.changes.kernels import HUBER
+from stopewatch.errors import StopewatchError
+from stopewatch.events import Event
+from stopewatch.mine.site import Site
+from stopewatch.monitor import Monitor
+from stopewatch.proving.areas import Area, areas_of, node_places, promised_radius
+from stopewatch.proving.picking import Picking, Sources, learn_picking
+from stopewatch.proving.plants import chords_in_spheres
+from stopewatch.proving.replay import Progress, Replay, nearest_nodes, quietly, seconds_of
+
+_PROBES = 250  # places in an area at which `detectable` is worked out
+_MOST_SOURCES = 500  # that are used; more change no gain by over a point or so
+_THRESHOLD = 20.0  # log-likelihood: what a site with ideal picks calibrates itself to
+_FEWEST_SOURCES = 5  # in an area, for it to have a location error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect:
+    """In one area. Each is the relative change of a geometric mean: below zero is better."""
+
+    zone: str
+    detectable: float
+    location_error: float | None  # None where there are too few events
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    sensor: str
+    x: float
+    y: float
+    z: float
+    detectable: float  # the mean of the effects; each area counts alike
+    location_error: float | None
+    events_lost: float  # the share that would be left with too few picks
+    effects: list[Effect]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    additions: list[Option]  # the best for `detectable` first
+    losses: list[Option]  # the costliest first
+    areas: list[Area]
+    sources: Floats
+    events_per_hour: float
+
+
+def from_history(
+    site: Site, events: list[Event], progress: Progress = quietly
+) -> tuple[Sources, Picking, float]:
+    """Learn the rock from events, and then the picks' errors. Also gives the events an hour."""
+    monitor, replay = Monitor(site), Replay(events)
+    for _ in replay.run(monitor, [], progress):
+        pass
+    progress("placing the events in the learnt model")
+    sources, picking = learn_picking(site, events, monitor.locate(events))
+    gaps = np.minimum(np.diff(seconds_of(events)) / 3600, 24 * site.settings.forecast.max_gap_days)
+    return sources, picking, len(sources.places) / max(float(gaps.sum()), site.settings.alerts.recent_hours)
+
+
+def plan(
+    site: Site,
+    sources: Sources,
+    picking: Picking,
+    candidates: dict[str, Floats],
+    events_per_hour: float,
+    progress: Progress = quietly,
+) -> Plan:
+    """`candidates` are places in mine coordinates, by name."""
+    layout, grid, rng = site.layout, site.layout.grid, np.random.default_rng(0)
+    check_candidates(site, candidates)
+    present, names = len(layout.sensors), [*layout.sensor_ids, *candidates]
+    sensors = np.vstack([grid.to_mine(layout.sensors), *candidates.values()])
+    # Row 0 is the network as it is. Row 1 + n has sensor n taken out, or put in.
+    networks = np.vstack([np.zeros(len(names), dtype=bool), np.eye(len(names), dtype=bool)])
+    networks ^= np.arange(len(names)) < present
+    areas = areas_of(site, sources.places)
+    probes = [rng.permutation(area.nodes)[:_PROBES] for area in areas]
+    used = np.sort(rng.permutation(len(sources.places))[:_MOST_SOURCES])
+    places, surveyed = sources.places[used], sources.surveyed[used]
+    chances, sigmas = picking.at(places, sources.sizes[used], sensors)
+    chances[:, :present] = sources.chances[used]
+    chances[:, [names.index(name) for name in layout.retired]] = 0
+    sigmas[:, :present] *= np.exp(picking.sensor_errors)[:, None]
+
+    centres, slowness = (
+        node_places(site, np.concatenate(probes)),
+        1 / np.median(site.velocity, axis=(1, 2, 3)),
+    )
+    seen, errors = np.zeros((2, len(networks), len(centres))), np.empty((len(used), len(networks)))
+    picks = chances.sum(axis=2) @ networks.T
+    located = (picks >= layout.minimum_picks) | surveyed[:, None]
+    for n, place in enumerate(places):
+        progress(f"{n} of {len(places)} events, on {len(networks)} networks")
+        metres, directions = chords_in_spheres(place, sensors - place, centres, promised_radius(site))
+        weights = chances[n] / sigmas[n] ** 2
+        errors[n], information = information_of(
+            metres, directions, slowness, weights, networks, surveyed[n], grid.extent.max()
+        )
+        crossing = (metres > 0) * (1 - np.prod(1 - chances[n], axis=1))
+        seen += located[n, :, None] * np.array([information, np.maximum(networks @ crossing.T - 1, 0)])
+    information, rays = seen * events_per_hour * site.settings.alerts.recent_hours / len(used)
+    spare = np.maximum(1 - 2 * _THRESHOLD / np.maximum(rays * HUBER**2, 1e-9), 0)
+    # Rock that is not observed is all alike, however far from it.
+    least = np.minimum(
+        np.sqrt(2 * _THRESHOLD / np.maximum(information * spare, 1e-9)), site.settings.alerts.observed
+    )
+    by_area = np.split(np.log(least / least[0]), np.cumsum([len(each) for each in probes])[:-1], axis=1)
+    nodes = nearest_nodes(grid, places)
+    within = [np.isin(nodes, area.nodes) & ~surveyed for area in areas]
+
+    def option(sensor: int) -> Option:
+        row, (x, y, z) = 1 + sensor, sensors[sensor].tolist()
+        logs, both = np.log(errors[:, row] / errors[:, 0]), located[:, row] & located[:, 0]
+        effects = [
+            Effect(
+                zone=area.name,
+                detectable=float(np.expm1(own[row].mean())),
+                location_error=float(np.expm1(logs[inside & both].mean()))
+                if np.sum(inside & both) >= _FEWEST_SOURCES
+                else None,
+            )
+            for area, own, inside in zip(areas, by_area, within, strict=True)
+        ]
+        known = [effect.location_error for effect in effects if effect.location_error is not None]
+        return Option(
+            sensor=names[sensor],
+            x=x,
+            y=y,
+            z=z,
+            detectable=float(np.mean([effect.detectable for effect in effects])),
+            location_error=float(np.mean(known)) if known else None,
+            events_lost=float(np.mean(located[:, 0] & ~located[:, row])),
+            effects=effects,
+        )
+
+    working = [n for n in range(present) if names[n] not in layout.retired]
+    return Plan(
+        additions=sorted(map(option, range(present, len(names))), key=lambda each: each.detectable),
+        losses=sorted(map(option, working), key=lambda each: -each.detectable),
+        areas=areas,
+        sources=sources.places,
+        events_per_hour=events_per_hour,
+    )
+
+
+def check_candidates(site: Site, candidates: dict[str, Floats]) -> None:
+    grid = site.layout.grid
+    for name, place in candidates.items():
+        if name in site.layout.sensor_ids:
+            raise StopewatchError(f"the place {name!r} has the id of a present sensor")
+        if not grid.contains(grid.to_local(place)):
+            raise StopewatchError(
+                f"the place {name!r}, at {np.round(place, 1).tolist()}, lies outside the grid"
+            )
+
+
+def information_of(
+    metres: Floats,
+    directions: Floats,
+    slowness: Floats,
+    weights: Floats,
+    networks: Mask,
+    surveyed: bool,
+    size: float,
+) -> tuple[Floats, Floats]:
+    """One event's location error in metres, and its (networks, spheres) information on a relative change.
+
+    `metres` is (spheres, sensors), and `weights` (sensors, 2) in inverse square seconds. No error exceeds the
+    grid's `size`. As in the scan, the share that rests on a sphere's best sensor does not count.
+    """
+    moves = np.concatenate(
+        [np.ones((len(directions), 2, 1)), slowness[:, None] * directions[:, None]], axis=2
+    )
+    if surveyed:
+        moves[..., 1:] = 0
+    normal = np.einsum("sp,spa,spb->sab", weights, moves, moves).reshape(len(directions), -1)
+    covariance = np.linalg.inv((networks @ normal).reshape(-1, 4, 4) + np.diag([1e-6, *[size**-2.0] * 3]))
+    errors, information = (
+        np.sqrt(np.einsum("naa->n", covariance[:, 1:, 1:])),
+        np.zeros((len(networks), len(metres))),
+    )
+    metres = metres[crossed := metres.any(axis=1)]
+    own = metres**2 * (weights @ slowness**2)
+    whole, shared = networks @ own.T, metres[:, :, None] * np.einsum("sp,p,spa->sa", weights, slowness, moves)
+    along = np.tensordot(networks.astype(float), shared, axes=(1, 1))
+    left = np.maximum(whole - np.sum(along @ covariance * along, axis=2), 0)
+    best = np.array([own[:, network].max(axis=1, initial=0) for network in networks])
+    information[:, crossed] = left * (1 - best / np.maximum(whole, 1e-30))
+    return errors, information

@@ -1,0 +1,220 @@
+"""Whether alerts came before large events more often than they had to.
+
+A change that reaches a threshold opens a window: the next hours, within reach of its centre. A large event in
+a window is a hit.
+
+Foreshocks bring rays, rays bring alerts, and foreshocks come before large events. So alerts can beat a blind
+guess and still tell nothing that a count of events does not. The test is therefore against moments that were
+just as busy: for each large event, how often was its place in a window when a small event came there, after
+about as many others? Those shares give the chance of so many hits.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from stopewatch.arrays import Floats, Mask
+from stopewatch.proving.hindcast import LargeEvent, Past, size_of
+from stopewatch.proving.replay import centre_of
+
+Direction = Literal["either", "rise", "fall"]
+SIGNIFICANCE = 0.05  # for all the thresholds together
+_AS_BUSY = 1.5  # the factor within which two counts of recent events are alike
+_FEWEST_MOMENTS = 20  # that a large event is compared with
+_DRAWS = 20_000  # which give a p-value near the significance to a thirtieth of itself
+_CLOCK_MOMENTS = 2000  # evenly spread, from which shares of time are taken
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    thresholds: list[float]
+    hours: float  # for which a window stays open
+    reach: float  # metres
+    recent_hours: float  # over which events are counted
+    direction: Direction = "either"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """Of one threshold."""
+
+    threshold: float
+    hits: int
+    misses: int
+    alerts: int
+    alerts_without_event: int
+    median_lead_hours: float | None
+    share_of_time: float  # with a window open anywhere
+    hits_by_chance: float  # had the large events come at their places at any time
+    hits_by_event_rate: float  # of alerts on the count of events nearby, open for as much of the time
+    hits_when_as_busy: float  # had they come at other moments with as many foreshocks
+    p_value: float  # of so many hits against the last, allowing for the other thresholds tried
+    lead_hours: list[float | None]  # for each scored event; None for a miss
+
+
+@dataclass(frozen=True, kw_only=True)
+class Skill:
+    scored: list[LargeEvent]
+    left_out: list[tuple[LargeEvent, str]]
+    scores: list[Score]
+
+    @property
+    def best(self) -> Score | None:
+        """The threshold that does best, if it does better than chance."""
+        best = min(self.scores, key=lambda score: score.p_value)
+        return best if best.p_value <= SIGNIFICANCE else None
+
+
+@dataclass(frozen=True)
+class _Windows:
+    opened: Floats  # seconds since 1970
+    centres: Floats
+    rules: Rules
+
+    def holding(self, place: Floats | None, moments: Floats) -> Mask:
+        """(moments, windows). With no place, a window anywhere counts."""
+        age = moments[:, None] - self.opened
+        near = True if place is None else np.linalg.norm(self.centres - place, axis=1) <= self.rules.reach
+        return (age > 0) & (age <= 3600 * self.rules.hours) & near
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Setting:
+    """What one large event is compared with."""
+
+    as_busy: Floats  # moments, its own last
+    count: int  # of the recent events near it
+    counts: Floats  # the same, by the clock
+
+
+def judge(past: Past, large: list[LargeEvent], rules: Rules) -> Skill:
+    scored, left_out = list[LargeEvent](), list[tuple[LargeEvent, str]]()
+    inside = [
+        each for each in large if past.seconds[0] < each.seconds <= past.seconds[-1] + 3600 * rules.hours
+    ]
+    aftermath = _Windows(
+        np.array([each.seconds for each in inside]),
+        np.reshape([each.place for each in inside], (-1, 3)),
+        rules,
+    )
+    for each in sorted(large, key=lambda each: each.seconds):
+        if not np.isfinite(each.place).all():
+            left_out.append((each, "it could not be located"))
+        elif not any(each is other for other in inside):
+            left_out.append((each, "it is outside the history"))
+        elif aftermath.holding(each.place, np.array([each.seconds])).any() or any(
+            each.seconds == other.seconds for other in scored
+        ):
+            left_out.append((each, "it follows another large event there"))  # one alert must not score twice
+        else:
+            scored.append(each)
+    # Time in which no event came for longer than a window is no part of the trial.
+    watched = np.cumsum(np.minimum(np.diff(past.seconds, prepend=past.seconds[0]), 3600 * rules.hours))
+    ticks = np.linspace(0, watched[-1], _CLOCK_MOMENTS, endpoint=False)
+    last = np.searchsorted(watched, ticks, side="right") - 1
+    clock = past.seconds[last] + ticks - watched[last]
+    settings = [_setting(past, each, aftermath, clock) for each in scored]
+    windows = [_windows(past, threshold, rules) for threshold in rules.thresholds]
+    warned = [
+        np.array([own.holding(each.place, setting.as_busy).any(axis=1) for own in windows])
+        for each, setting in zip(scored, settings, strict=True)
+    ]
+    chances = p_values(warned) if scored else [1.0] * len(windows)
+    scores = [
+        _score(threshold, own, scored, inside, settings, clock, chance)
+        for threshold, own, chance in zip(rules.thresholds, windows, chances, strict=True)
+    ]
+    return Skill(scored=scored, left_out=left_out, scores=scores)
+
+
+def p_values(warned: list[Mask]) -> list[float]:
+    """For each threshold, the chance that it or any other would do as well (Westfall and Young's rule).
+
+    `warned` has, for each large event, (thresholds, moments): whether a window was open. The last moment is
+    its own. Each draw moves every event to one of its moments.
+    """
+    rng = np.random.default_rng(0)
+    drawn = sum(own[:, rng.integers(own.shape[1], size=_DRAWS)].astype(int) for own in warned)
+    hits = np.column_stack([drawn, np.sum([own[:, -1] for own in warned], axis=0)])
+    as_many = np.array([np.cumsum(np.bincount(row)[::-1])[::-1][row] for row in hits])
+    return [float(np.mean(as_many.min(axis=0) <= own)) for own in as_many[:, -1]]
+
+
+def _windows(past: Past, threshold: float, rules: Rules) -> _Windows:
+    """A change opens one as it passes the threshold, unless its last is still open."""
+    opened, centres, above, latest = [], [], set[int](), dict[int, float]()
+    for seconds, changes in past.standing:
+        signed = {"either": abs, "rise": float, "fall": np.negative}[rules.direction]
+        now = {change.number: change for change in changes if signed(size_of(change)) >= threshold}
+        for number in sorted(now.keys() - above):
+            if seconds - latest.get(number, -np.inf) > 3600 * rules.hours:
+                latest[number] = seconds
+                opened.append(seconds)
+                centres.append(centre_of(now[number]))
+        above = set(now)
+    return _Windows(np.array(opened), np.reshape(centres, (-1, 3)), rules)
+
+
+def _setting(past: Past, large: LargeEvent, aftermath: _Windows, clock: Floats) -> _Setting:
+    rules, own = aftermath.rules, np.array([large.known_before])
+    near = past.seconds[past.natural & (np.linalg.norm(past.places - large.place, axis=1) <= rules.reach)]
+
+    def counts(moments: Floats) -> Floats:
+        return np.searchsorted(near, moments) - np.searchsorted(near, moments - 3600 * rules.recent_hours)
+
+    moments = near if len(near) >= _FEWEST_MOMENTS else past.seconds
+    moments = moments[~aftermath.holding(large.place, moments).any(axis=1)]
+    unlike = np.abs(np.log1p(counts(moments)) - np.log1p(counts(own)))
+    allowed = np.sort(unlike)[:_FEWEST_MOMENTS].max(initial=np.log(_AS_BUSY))
+    return _Setting(
+        as_busy=np.append(moments[unlike <= allowed], own), count=int(counts(own)[0]), counts=counts(clock)
+    )
+
+
+def _score(
+    threshold: float,
+    windows: _Windows,
+    scored: list[LargeEvent],
+    every: list[LargeEvent],
+    settings: list[_Setting],
+    clock: Floats,
+    p_value: float,
+) -> Score:
+    def before(each: LargeEvent) -> Mask:
+        return windows.holding(each.place, np.array([each.known_before]))[0]
+
+    def share(place: Floats | None, moments: Floats) -> float:
+        return float(windows.holding(place, moments).any(axis=1).mean())
+
+    leads = [
+        float(each.seconds - opened.min()) / 3600 if len(opened := windows.opened[before(each)]) else None
+        for each in scored
+    ]
+    hits = [lead for lead in leads if lead is not None]
+    by_clock = [share(each.place, clock) for each in scored]
+    as_busy = [share(each.place, own.as_busy) for each, own in zip(scored, settings, strict=True)]
+    followed = np.any([np.zeros(len(windows.opened), dtype=bool), *map(before, every)], axis=0)
+    return Score(
+        threshold=threshold,
+        hits=len(hits),
+        misses=len(scored) - len(hits),
+        alerts=len(followed),
+        alerts_without_event=int(np.sum(~followed)),
+        median_lead_hours=float(np.median(hits)) if hits else None,
+        share_of_time=share(None, clock),
+        hits_by_chance=float(np.sum(by_clock)),
+        hits_by_event_rate=_hits_by_rate(settings, float(np.mean(by_clock))) if scored else 0.0,
+        hits_when_as_busy=float(np.sum(as_busy)),
+        p_value=p_value,
+        lead_hours=leads,
+    )
+
+
+def _hits_by_rate(settings: list[_Setting], share: float) -> float:
+    """If the busiest `share` of the time were under alert. Equal counts share what is left of it."""
+    counts, hits = np.concatenate([own.counts for own in settings]), 0.0
+    for own in settings:
+        busier, equal = np.mean(counts > own.count), np.mean(counts == own.count)
+        hits += float(np.clip((share - busier) / max(equal, 1e-12), 0, 1))
+    return hits

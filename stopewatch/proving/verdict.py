@@ -1,0 +1,110 @@
+"""What an audit comes to, as the plain numbers of `audit.json`."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stopewatch.mine.site import Site
+from stopewatch.proving.areas import Area, promised_radius
+from stopewatch.proving.audit import PROMISED_MULTIPLE, Audit, Trial
+
+KEPT_SHARE = 0.85  # of the promised plants, that must be found in time
+_TAIL = 0.025  # on each side of an interval
+_MOST_OF_A_ZONE = 0.8  # in which a level must be seen, for the network to support it there
+_YEAR_DAYS = 365.25
+
+
+def poisson_interval(count: int) -> tuple[float, float]:
+    """Garwood's exact one, for the mean."""
+    low = special.gammaincinv(count, _TAIL) if count else 0.0
+    return float(low), float(special.gammaincinv(count + 1, 1 - _TAIL))
+
+
+def share_interval(count: int, total: int) -> tuple[float, float]:
+    """Clopper and Pearson's exact one."""
+    low = special.betaincinv(count, total - count + 1, _TAIL) if count else 0.0
+    return float(low), float(
+        special.betaincinv(count + 1, total - count, 1 - _TAIL) if count < total else 1.0
+    )
+
+
+def summary(site: Site, found: Audit) -> dict[str, Any]:
+    count, years = len(found.false_alerts), max(found.days, 1e-6) / _YEAR_DAYS
+    return {
+        "site": site.name,
+        "events": found.events,
+        "assimilated": found.assimilated,
+        "replays": found.replays,
+        "days": round(found.days, 4),
+        "false_alerts": count,
+        "false_per_year": count / years,
+        "false_per_year_interval": [each / years for each in poisson_interval(count)],
+        "false_per_year_allowed": site.settings.alerts.false_per_year,
+        "false_alert_messages": [change.message for change in found.false_alerts],
+        "true_order": found.true_order,
+        "promised_radius": promised_radius(site),
+        "promise": _promise(found.trials),
+        "zones": [_zone(site, found, area) for area in found.areas],
+        "plants": [
+            asdict(trial.plant)
+            | asdict(trial.outcome)
+            | {key: getattr(trial, key) for key in ("zone", "detectable", "multiple", "promised", "in_time")}
+            for trial in found.trials
+        ],
+    }
+
+
+def _promise(trials: list[Trial]) -> dict[str, Any]:
+    promised = [trial for trial in trials if trial.promised]
+    tested = [trial for trial in promised if trial.in_time is not None]
+    in_time = sum(bool(trial.in_time) for trial in tested)
+    return {
+        "kept": in_time >= KEPT_SHARE * len(tested) if tested else None,
+        "tested": len(tested),
+        "untested": len(promised) - len(tested),
+        "in_time": in_time,
+        "found": sum(trial.found for trial in tested),
+        "in_time_interval": share_interval(in_time, len(tested)),
+    }
+
+
+def _median(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.median(known)) if known else None
+
+
+def _zone(site: Site, found: Audit, area: Area) -> dict[str, Any]:
+    trials, detectable = (
+        [each for each in found.trials if each.zone == area.name],
+        found.detectable[area.nodes],
+    )
+    promise, limit, levels = _promise(trials), site.settings.alerts.observed, area.thresholds
+    caution, alarm = min(levels.rise.caution, levels.fall.caution), min(levels.rise.alarm, levels.fall.alarm)
+    observed, most = detectable[detectable <= limit], float(np.quantile(detectable, _MOST_OF_A_ZONE))
+    outcomes = [trial.outcome for trial in trials]
+    return {
+        "name": area.name,
+        "caution": caution,
+        "alarm": alarm,
+        "share_observed": len(observed) / len(detectable),
+        "share_seeing_caution": float(np.mean(detectable <= 1.001 * caution)),  # the field never says less
+        "share_seeing_alarm": float(np.mean(detectable <= 1.001 * alarm)),
+        "median_detectable": _median(observed.tolist()),
+        # A level is only supported where the plants have borne `detectable` out.
+        "supported_level": max(most, caution) if promise["kept"] and most <= limit else None,
+        "sure_step": PROMISED_MULTIPLE * max(most, caution) if promise["kept"] and most <= limit else None,
+        "promise": promise,
+        "plants": len(trials),
+        "found": sum(trial.found for trial in trials),
+        "median_events_to_alert": _median([each.events_to_alert for each in outcomes]),
+        "median_hours_to_alert": _median([each.hours_to_alert for each in outcomes]),
+        "median_metres_off": _median([each.metres_off for each in outcomes]),
+        "median_size_ratio": _median(
+            [
+                own.found_amount and own.found_amount / each.plant.amount
+                for each, own in zip(trials, outcomes, strict=True)
+            ]
+        ),
+    }
