@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from service import logs
-from service.arguments import files, imaging
+from service.arguments import files, imaging, proving
 from service.arguments.common import Parser, command, data, site, span, within
 from service.arguments.plot import add_plot
 from service.arguments.site import add_amend, add_set_up
@@ -167,6 +167,7 @@ def build_parser() -> Parser:
         _add_trials,
         files.add,
         imaging.add,
+        proving.add,
         add_plot,
         _add_service,
         add_amend,

@@ -1,0 +1,75 @@
+"""`plan`: where the next sensor should go, and which present ones matter most."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+from service.console.history import history_in
+from service.console.named_files import progress, spelling_in, tell
+from service.outputs.proof import write_numbers, write_page
+from stopewatch.arrays import Floats
+from stopewatch.errors import StopewatchError
+from stopewatch.files.columns import has_places, read_table
+from stopewatch.files.text import naming
+from stopewatch.mine.sensors import Remarks, read_sensors
+from stopewatch.mine.site import Site, load_site
+from stopewatch.proving import pictures
+from stopewatch.proving import plan as planning
+from stopewatch.proving.picking import Picking, planned_sources
+from stopewatch.readers.rules import Rules
+
+
+def plan(args: Namespace) -> int:
+    learnt = bool(args.files or args.data)
+    if not (learnt or (args.planned and args.rate)):
+        raise StopewatchError("give pick files or --data; or else --planned and --rate")
+    site, events = history_in(args) if learnt else (load_site(args.site), [])
+    candidates = _candidates(args.places, site) if args.places else {}
+    places = _planned(args, site) if args.planned else None
+    args.out.mkdir(parents=True, exist_ok=True)
+    picking, rate = Picking.assumed(site), args.rate
+    if learnt:
+        tell(f"learning how the network picks from {min(len(events), args.events)} events")
+        sources, picking, usual_rate = planning.from_history(site, events[-args.events :], progress)
+        rate = rate or usual_rate
+    if places is not None:
+        sources = planned_sources(site, places, picking)
+    found = planning.plan(site, sources, picking, candidates, rate, progress)
+    numbers = {
+        "site": site.name,
+        "events": len(sources.places),
+        "events_per_hour": rate,
+        "planned": bool(args.planned),
+        "learnt": learnt,
+        "zones": [area.name for area in found.areas],
+        "additions": [asdict(option) for option in found.additions],
+        "losses": [asdict(option) for option in found.losses],
+    }
+    write_numbers(args.out, "plan", numbers)
+    page = write_page(
+        args.out, "plan", numbers, map=pictures.plan_map(site, found), bars=pictures.plan_bars(found)
+    )
+    first = {"adding": found.additions[:1], "losing": found.losses[:1]}
+    effects = [f"{verb} {own[0].sensor} by {own[0].detectable:+.0%}" for verb, own in first.items() if own]
+    tell(f"{page}: what changes `detectable` most is {', and '.join(effects)}")
+    return 0
+
+
+def _candidates(path: Path, site: Site) -> dict[str, Floats]:
+    settings, remarks = site.settings, Remarks()
+    names, places = read_sensors(
+        path, files=settings.files, z=site.layout.grid.z, geographic=settings.geographic, remarks=remarks
+    )
+    for note in remarks.notes:
+        tell(f"{path}: {note}")
+    planning.check_candidates(site, candidates := dict(zip(names, places, strict=True)))
+    return candidates
+
+
+def _planned(args: Namespace, site: Site) -> Floats:
+    grid, spelling = site.layout.grid, Rules.of(site).spelled(spelling_in(args)).files
+    with naming(args.planned):
+        places = read_table(args.planned, has_places, "x, y and z", spelling).places(grid.z)
+    if outside := [place.tolist() for place in places if not grid.contains(grid.to_local(place))]:
+        raise StopewatchError(f"--planned: the event at {outside[0]} lies outside the grid")
+    return places
