@@ -23,7 +23,7 @@ from stopewatch.mine.site import Site
 from stopewatch.model import FIELDS, FieldName
 from stopewatch.record.alerts import Finding
 from stopewatch.results import Result
-from stopewatch.traveltime.renewal import has_waited, next_tables
+from stopewatch.traveltime.renewal import has_waited, is_affordable, next_tables
 from stopewatch.traveltime.tables import Tables
 
 Events = Iterable[Event | Mapping[str, Any]]
@@ -150,6 +150,8 @@ class Monitor:
             observations.append(replace(observation, counted=bool(twin)))
             twins.append(twin)
         results = self._step(observations)
+        if refused := {result.id for result in results if result.status == "rejected"}:
+            self._counted = [entry for entry in self._counted if entry[1] not in refused]
         return [replace(result, twin=twin) for result, twin in zip(results, twins, strict=True)]
 
     def _twin_of(self, event: Event) -> str | None:
@@ -198,6 +200,7 @@ class Monitor:
     def _renew_tables(self) -> None:
         tables, model, events = self._tables, self._filter.model, self._filter.state.events
         waited = has_waited(events - self._built_at, self._generation)
-        if waited and (wanted := next_tables(tables.logs, tables.metrics, model)):
+        affordable = is_affordable(self._site.layout, events, self._built_at)
+        if waited and (wanted := next_tables(tables.logs, tables.metrics, model, affordable=affordable)):
             self._tables = tables.renewed(self._site.velocity, *wanted)
             self._generation, self._built_at = self._generation + 1, events
