@@ -16,7 +16,7 @@ from stopewatch.events import Event, format_time
 from stopewatch.mine.site import Site
 from stopewatch.proving import pictures
 from stopewatch.proving.hindcast import LargeEvent, Reading, look_back, of_magnitude
-from stopewatch.proving.skill import Rules, Skill, judge
+from stopewatch.proving.skill import FEWEST_HITS, SIGNIFICANCE, Rules, Skill, judge
 from stopewatch.readers import rules as reading
 
 _OF_CAUTION = (1.0, 1.5, 2.5, 4.0)  # the default thresholds
@@ -49,10 +49,12 @@ def hindcast(args: Namespace) -> int:
         args.out,
         "hindcast",
         numbers,
+        significance=SIGNIFICANCE,
+        fewest_hits=FEWEST_HITS,
         bars=pictures.hindcast_scores(skill),
         curves=[pictures.hindcast_curves(past, sheet, rules) for sheet in sheets],
     )
-    verdict = "no better than chance" if skill.scored else "no large event could be scored"
+    verdict = "nothing beyond chance is shown" if skill.scored else "no large event could be scored"
     if best := skill.best:
         verdict = f"{best.hits} of {len(skill.scored)} hit at {100 * best.threshold:g} %, beyond chance"
     tell(f"{page}: {verdict}")

@@ -20,6 +20,7 @@ from stopewatch.proving.replay import centre_of
 
 Direction = Literal["either", "rise", "fall"]
 SIGNIFICANCE = 0.05  # for all the thresholds together
+FEWEST_HITS = 3  # fewer are an anecdote, however rare the alerts
 _AS_BUSY = 1.5  # the factor within which two counts of recent events are alike
 _FEWEST_MOMENTS = 20  # that a large event is compared with
 _DRAWS = 20_000  # which give a p-value near the significance to a thirtieth of itself
@@ -62,8 +63,8 @@ class Skill:
     @property
     def best(self) -> Score | None:
         """The threshold that does best, if it does better than chance."""
-        best = min(self.scores, key=lambda score: score.p_value)
-        return best if best.p_value <= SIGNIFICANCE else None
+        better = [each for each in self.scores if each.p_value <= SIGNIFICANCE and each.hits >= FEWEST_HITS]
+        return min(better, key=lambda score: score.p_value, default=None)
 
 
 @dataclass(frozen=True)
