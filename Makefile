@@ -12,7 +12,7 @@ COMPILE := $(BIN)/python -m compileall -q stopewatch workers service
 # Or every process of the first tests would compile the same kernels at once.
 WARM := $(BIN)/python -c 'import sys, workers.warmup as w; w.warm_up(with_filter=sys.argv[1] == "filter")'
 
-.PHONY: install demo test lint bench bench-alerts soak faults years image
+.PHONY: install demo test quick lint bench bench-alerts soak faults years image
 
 install: $(UV)
 	$(SYNC) --no-dev
@@ -21,11 +21,12 @@ install: $(UV)
 demo: install
 	$(BIN)/stopewatch demo
 
-test: $(UV)
+quick: ONLY := -m "not slow"
+test quick: $(UV)
 	$(SYNC)
 	$(COMPILE)
 	$(WARM) filter & $(WARM) worker; wait
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile $(ONLY)
 
 lint: $(UV)
 	$(SYNC)
@@ -36,7 +37,7 @@ lint: $(UV)
 
 bench: $(UV)
 	$(SYNC) --group bench
-	for name in eikonal accuracy analysis service fanout scaling largest ingest geology dashboard cavern tomography noise swarm; do \
+	for name in eikonal accuracy analysis service fanout scaling largest ingest geology dashboard cavern tomography cave noise noise_images swarm; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 bench-alerts: install

@@ -18,8 +18,7 @@ from stopewatch.grid import Array
 from stopewatch.mine.site import Site, load_site
 from stopewatch.simulation.noise import START, NoisyMine, write_miniseed
 from stopewatch.simulation.picks import write_example_site
-
-STEP = -0.00025
+from trials.noise import STEP, series_in, share_measured
 
 
 def run_noise(site: Site, files: Path, out: Path) -> tuple[float, float]:
@@ -32,13 +31,6 @@ def run_noise(site: Site, files: Path, out: Path) -> tuple[float, float]:
         time.sleep(0.02)
     assert process.returncode == 0
     return time.perf_counter() - began, peak / 1e6
-
-
-def series_in(out: Path, column: str = "change") -> Array:
-    """(hours, sensors), NaN where there is no value."""
-    with (out / "dvv.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    return np.reshape([float(row[column] or "nan") for row in rows], (len({row["time"] for row in rows}), -1))
 
 
 def step(folder: Path) -> None:
@@ -61,6 +53,15 @@ def step(folder: Path) -> None:
         scatter, stated = np.sqrt(thirds.var(axis=1, ddof=1).mean()), 100 * series_in(out, "error").mean()
         print(
             f"  an hour's value scatters by {scatter:.4f}, and its stated error is {stated:.4f}", flush=True
+        )
+
+
+def wobble(folder: Path) -> None:
+    mine = NoisyMine(load_site(write_example_site(folder, sensors=6, shape=(25, 21, 13))))
+    for mine.wobble in (0.0, 0.001, 0.003):
+        print(
+            f"a fan whose speed wobbles by {mine.wobble:.1%}: {share_measured(mine):.0%} of "
+            f"a change is measured"
         )
 
 
@@ -98,7 +99,7 @@ def speed(folder: Path) -> None:
 
 
 def main() -> None:
-    for part in (speed, step):
+    for part in (speed, step, wobble):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))
