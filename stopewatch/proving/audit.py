@@ -100,7 +100,7 @@ def audit(
     """`events` are in order. `plants` is how many to draw, or those to try."""
     total, rng = len(events), np.random.default_rng(seed)
     if isinstance(plants, int):
-        onsets = np.unique((_ONSETS * total).astype(int))[:plants].tolist()
+        onsets = np.unique((_ONSETS * total).astype(int))[::-1][:plants].tolist()
     else:
         onsets = [_checked(site, plant, total).onset for plant in plants]
     control = Replay(events if true_order else exchanged(events, rng))

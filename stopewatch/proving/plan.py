@@ -147,12 +147,17 @@ def plan(
 
     working = [n for n in range(present) if names[n] not in layout.retired]
     return Plan(
-        additions=sorted(map(option, range(present, len(names))), key=lambda each: each.detectable),
-        losses=sorted(map(option, working), key=lambda each: -each.detectable),
+        additions=sorted(map(option, range(present, len(names))), key=_harm),
+        losses=sorted(map(option, working), key=_harm, reverse=True),
         areas=areas,
         sources=sources.places,
         events_per_hour=events_per_hour,
     )
+
+
+def _harm(option: Option) -> tuple[float, float]:
+    """Where nothing is observed either way, the locations decide."""
+    return option.detectable, option.location_error or 0.0
 
 
 def check_candidates(site: Site, candidates: dict[str, Floats]) -> None:
