@@ -1,8 +1,8 @@
 """A planned sensor's predicted gain, beside what a simulation with that sensor shows.
 
-A working mine is simulated with the present sensors and the candidates. The plan sees only the present ones'
+A mine is simulated with the present sensors and the candidates. The plan sees only the present ones'
 picks. Then a monitor runs on the same events with no candidate, and one with each. `detectable` is the
-monitor's own field, and the location error is measured against the true sources.
+monitor's own field, and the location error is measured against the true sources. Both are of one zone.
 """
 
 import sys
@@ -20,11 +20,12 @@ from stopewatch.proving.plan import from_history, plan
 from stopewatch.proving.replay import place_of
 from stopewatch.simulation.picks import Simulator, write_example_site
 
-PRESENT, CANDIDATES, EVENTS, LEARNING = 12, 2, 500, 200
-# `detectable` never says less than the caution level, which would hide a gain.
+PRESENT, CANDIDATES, EVENTS, LEARNING = 10, 2, 450, 200
+# So few sensors see only large changes. Those must count as observed, or there would be no gain to measure.
 _SETTINGS = (
     "[ensemble]\nmembers = 30\nspacing = 30.0\n"
-    "[alerts]\ndeadband = 0.001\nrise = {caution = 0.01}\nfall = {caution = 0.01}\n"
+    "[alerts]\nobserved = 0.5\nrecent_hours = 12.0\n"
+    '[[zones]]\nname = "middle"\nsphere = {centre = [2200.0, 5160.0, -1220.0], radius = 100.0}\n'
 )
 
 
@@ -49,30 +50,33 @@ def shown(site: Site, events: list[Event], truth: Floats, nodes: Indices) -> tup
 def main() -> None:
     print("seed sensor   detectable: planned, shown   location error: planned, shown")
     rows = []
-    for seed in range(*map(int, sys.argv[1:] or (1, 4))):
+    for seed in range(*map(int, sys.argv[1:] or (1, 3))):
         with tempfile.TemporaryDirectory() as scratch:
             options = {
                 "sensors": PRESENT + CANDIDATES,
                 "seed": seed,
                 "shape": (21, 17, 19),
+                "std": 0.01,
+                "sigma": 0.001,
                 "extra": _SETTINGS,
             }
             whole = load_site(write_example_site(Path(scratch), **options))  # type: ignore[arg-type]
-        simulator, layout = Simulator(whole, seed, working=True), whole.layout
+        simulator, layout = Simulator(whole, seed, events_per_hour=15.0), whole.layout
         made = [each for each in (simulator.next() for _ in range(EVENTS)) if each.source is not None]
         events = [Event.model_validate(each.event) for each in made]
         truth, site = np.array([each.source for each in made]), with_sensors(whole, [*range(PRESENT)])
         places = dict(
             zip(layout.sensor_ids[PRESENT:], layout.grid.to_mine(layout.sensors[PRESENT:]), strict=True)
         )
-        sources, picking, rate = from_history(site, events)
-        planned = plan(site, sources, picking, places, rate)
+        past = from_history(site, events)
+        planned = plan(site, past.sources, past.picking, places, past.events_per_hour, shown=past.detectable)
         before = shown(site, events, truth, nodes := planned.areas[0].nodes)
+        inside = site.zones[0].distance(layout.grid.to_local(truth)) == 0
         for option in planned.additions:
             larger = with_sensors(whole, [*range(PRESENT), layout.sensor_ids.index(option.sensor)])
             after = shown(larger, events, truth, nodes)
-            gains = np.expm1([after[0] - before[0], np.nanmean(after[1] - before[1])])
-            rows.append([option.detectable, gains[0], option.location_error, gains[1]])
+            gains = np.expm1([after[0] - before[0], float(np.nanmean((after[1] - before[1])[inside]))])
+            rows.append([option.effects[0].detectable, gains[0], option.effects[0].location_error, gains[1]])
             print(
                 "{:4d} {:6s} {:21.1%} {:6.1%} {:25.1%} {:6.1%}".format(seed, option.sensor, *rows[-1]),
                 flush=True,

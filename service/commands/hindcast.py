@@ -88,7 +88,7 @@ def _large(args: Namespace, site: Site, events: list[Event]) -> list[LargeEvent]
         )
         raise StopewatchError(f"--magnitude: no event is that large; {cause}")
     grid = site.layout.grid
-    seconds, places = read_catalogue(args.large, reading.Rules.of(site).spelled(spelling_in(args)))
+    seconds, places, _ = read_catalogue(args.large, reading.Rules.of(site).spelled(spelling_in(args)))
     if not len(seconds):
         raise StopewatchError(f"--large: {args.large} lists no located event")
     if outside := [place.tolist() for place in places if not grid.contains(grid.to_local(place))]:

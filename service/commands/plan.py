@@ -27,14 +27,15 @@ def plan(args: Namespace) -> int:
     candidates = _candidates(args.places, site) if args.places else {}
     places = _planned(args, site) if args.planned else None
     args.out.mkdir(parents=True, exist_ok=True)
-    picking, rate = Picking.assumed(site), args.rate
+    picking, rate, shown = Picking.assumed(site), args.rate, None
     if learnt:
         tell(f"learning how the network picks from {min(len(events), args.events)} events")
-        sources, picking, usual_rate = planning.from_history(site, events[-args.events :], progress)
-        rate = rate or usual_rate
+        past = planning.from_history(site, events[-args.events :], progress)
+        sources, picking, rate = past.sources, past.picking, rate or past.events_per_hour
+        shown = None if args.planned or args.rate else past.detectable
     if places is not None:
         sources = planned_sources(site, places, picking)
-    found = planning.plan(site, sources, picking, candidates, rate, progress)
+    found = planning.plan(site, sources, picking, candidates, rate, shown=shown, progress=progress)
     numbers = {
         "site": site.name,
         "events": len(sources.places),

@@ -18,7 +18,7 @@ def history_in(args: Namespace) -> tuple[Site, list[Event]]:
     if bool(args.files) == bool(args.data):
         raise StopewatchError("give either pick files or --data")
     site = load_site(args.site)
-    start, end = (when and when.timestamp() for when in (moment(args, "start"), moment(args, "end")))
+    start, end = (when.timestamp() if when else None for when in (moment(args, "start"), moment(args, "end")))
     if args.data:
         with DataFolder(args.data).reading() as db:
             events, version = with_picks(db, start, end)

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from stopewatch.exports.tables import csv_text
 from stopewatch.record.folder import write_whole
 
-_FILTERS = {
+_FILTERS: dict[str, Any] = {
     "percent": lambda share, form=".1f": (
         "n/a" if share is None else f"{100 * share:{form}}\N{NO-BREAK SPACE}%"
     ),

@@ -19,14 +19,13 @@ from stopewatch.mine.site import Site
 from stopewatch.monitor import Monitor
 from stopewatch.proving.areas import Area, areas_of, node_places, promised_radius
 from stopewatch.proving.plants import Outcome, Plant, try_plant
-from stopewatch.proving.replay import Progress, Replay, exchanged, nearest_nodes, quietly, seconds_of
+from stopewatch.proving.replay import Progress, Replay, exchanged, learn, nearest_nodes, quietly, seconds_of
 
 # At `detectable` itself a change is found about half the time. So the promise is held at this multiple.
 PROMISED_MULTIPLE = 2.0
 _ONSETS = np.linspace(0.45, 0.75, 5)  # shares of the history at which plants begin
 _LONGEST_WATCH = 0.25  # of the history
 _LARGEST = 0.3  # no plant changes the rock by more: rays would be far from straight
-_MAPS = 40  # readings of `detectable`, over the second half of the history
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ def audit(
     else:
         onsets = [_checked(site, plant, total).onset for plant in plants]
     control = Replay(events if true_order else exchanged(events, rng))
-    branches, usual = _learn(site, control, onsets, progress)
+    branches, usual = learn(site, control, onsets, progress)
     false_alerts = [] if true_order else [change for _, change in control.alerts()]
     for number in range(not true_order, replays):
         again = Replay(exchanged(events, rng))
@@ -143,21 +142,6 @@ def _checked(site: Site, plant: Plant, total: int) -> Plant:
     if not FEWEST <= plant.onset < total:
         raise StopewatchError(f"a plant begins after {FEWEST} to {total - 1} of these events")
     return plant
-
-
-def _learn(
-    site: Site, replay: Replay, onsets: list[int], progress: Progress
-) -> tuple[dict[int, Monitor], Floats]:
-    """A branch at each onset, and the usual `detectable`."""
-    monitor, branches, maps, seconds = Monitor(site), {}, [], seconds_of(replay.events)
-    # Read by the clock, or the busy hours, in which the network sees best, would count for the most.
-    readings = np.searchsorted(seconds, np.linspace(seconds[len(seconds) // 2], seconds[-1], _MAPS), "right")
-    for count in replay.run(monitor, [*onsets, *readings.tolist()], progress):
-        if count in onsets:
-            branches[count] = monitor.branch()
-        if repeats := int(np.sum(readings == count)):
-            maps += [monitor.field("detectable").ravel()] * repeats
-    return branches, np.median(maps, axis=0)
 
 
 def _caution(area: Area | None, site: Site, amount: float) -> float:

@@ -115,7 +115,9 @@ def audit_map(site: Site, found: Audit) -> bytes:
                 _mark(axes, trial.plant.centre[a], trial.plant.centre[b], trial)
         label = "usual detectable (%); grey is not observed"
         bar = figure.colorbar(image, ax=[each[0] for each in views], label=label, extend="max", shrink=0.8)
-        bar.set_ticks(ticks := np.geomspace(least, limit, 4), labels=[f"{tick:.2g}" for tick in ticks])
+        bar.set_ticks(
+            ticks := np.geomspace(least, limit, 4).tolist(), labels=[f"{tick:.2g}" for tick in ticks]
+        )
         bar.minorticks_off()
         keys = [_key(name, *style) for name, style in _FATES.items()] + [_key("sensor", "v", "black")]
         figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)

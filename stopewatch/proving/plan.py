@@ -2,7 +2,7 @@
 
 It is linear theory on straight rays. An event's picks give the information on its source, and on the change
 of a sphere once the source has been fitted; `Scan.detectable` turns the latter into a change in the same way.
-Real picks fall short of theory by a factor that a sensor hardly alters, so only ratios are reported.
+Real picks fall short of theory, so it is scaled to what a monitor showed, and only ratios are reported.
 """
 
 from dataclasses import dataclass
@@ -11,18 +11,19 @@ import numpy as np
 
 from stopewatch.arrays import Floats, Mask
 from stopewatch.changes.kernels import HUBER
+from stopewatch.changes.scan import lowest_caution
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.mine.site import Site
-from stopewatch.monitor import Monitor
 from stopewatch.proving.areas import Area, areas_of, node_places, promised_radius
 from stopewatch.proving.picking import Picking, Sources, learn_picking
 from stopewatch.proving.plants import chords_in_spheres
-from stopewatch.proving.replay import Progress, Replay, nearest_nodes, quietly, seconds_of
+from stopewatch.proving.replay import Progress, Replay, learn, nearest_nodes, quietly, seconds_of
 
 _PROBES = 250  # places in an area at which `detectable` is worked out
 _MOST_SOURCES = 500  # that are used; more change no gain by over a point or so
 _THRESHOLD = 20.0  # log-likelihood: what a site with ideal picks calibrates itself to
+_SHARES = np.geomspace(1, 0.02, 100)  # of theory's rays, that real ones may be worth
 _FEWEST_SOURCES = 5  # in an area, for it to have a location error
 
 
@@ -56,17 +57,22 @@ class Plan:
     events_per_hour: float
 
 
-def from_history(
-    site: Site, events: list[Event], progress: Progress = quietly
-) -> tuple[Sources, Picking, float]:
-    """Learn the rock from events, and then the picks' errors. Also gives the events an hour."""
-    monitor, replay = Monitor(site), Replay(events)
-    for _ in replay.run(monitor, [], progress):
-        pass
+@dataclass(frozen=True, kw_only=True)
+class Learnt:
+    sources: Sources
+    picking: Picking
+    events_per_hour: float
+    detectable: Floats  # as the monitor usually gave it
+
+
+def from_history(site: Site, events: list[Event], progress: Progress = quietly) -> Learnt:
+    """Learn the rock from events, and then the picks' errors."""
+    monitors, detectable = learn(site, Replay(events), [len(events)], progress)
     progress("placing the events in the learnt model")
-    sources, picking = learn_picking(site, events, monitor.locate(events))
+    sources, picking = learn_picking(site, events, monitors[len(events)].locate(events))
     gaps = np.minimum(np.diff(seconds_of(events)) / 3600, 24 * site.settings.forecast.max_gap_days)
-    return sources, picking, len(sources.places) / max(float(gaps.sum()), site.settings.alerts.recent_hours)
+    rate = len(sources.places) / max(float(gaps.sum()), site.settings.alerts.recent_hours)
+    return Learnt(sources=sources, picking=picking, events_per_hour=rate, detectable=detectable)
 
 
 def plan(
@@ -75,9 +81,11 @@ def plan(
     picking: Picking,
     candidates: dict[str, Floats],
     events_per_hour: float,
+    *,
+    shown: Floats | None = None,
     progress: Progress = quietly,
 ) -> Plan:
-    """`candidates` are places in mine coordinates, by name."""
+    """`candidates` are in mine coordinates. `shown` is a monitor's `detectable` for these sources."""
     layout, grid, rng = site.layout, site.layout.grid, np.random.default_rng(0)
     check_candidates(site, candidates)
     present, names = len(layout.sensors), [*layout.sensor_ids, *candidates]
@@ -110,12 +118,10 @@ def plan(
         )
         crossing = (metres > 0) * (1 - np.prod(1 - chances[n], axis=1))
         seen += located[n, :, None] * np.array([information, np.maximum(networks @ crossing.T - 1, 0)])
-    information, rays = seen * events_per_hour * site.settings.alerts.recent_hours / len(used)
-    spare = np.maximum(1 - 2 * _THRESHOLD / np.maximum(rays * HUBER**2, 1e-9), 0)
-    # Rock that is not observed is all alike, however far from it.
-    least = np.minimum(
-        np.sqrt(2 * _THRESHOLD / np.maximum(information * spare, 1e-9)), site.settings.alerts.observed
-    )
+    seen *= events_per_hour * site.settings.alerts.recent_hours / len(used)
+    if shown is not None:
+        seen *= _shortfall(site, seen[:, 0], shown[np.concatenate(probes)])
+    least = _detectable(site, seen)
     by_area = np.split(np.log(least / least[0]), np.cumsum([len(each) for each in probes])[:-1], axis=1)
     nodes = nearest_nodes(grid, places)
     within = [np.isin(nodes, area.nodes) & ~surveyed for area in areas]
@@ -153,6 +159,23 @@ def plan(
         sources=sources.places,
         events_per_hour=events_per_hour,
     )
+
+
+def _detectable(site: Site, seen: Floats) -> Floats:
+    """From the information and the count of rays. Rock that is not observed is all alike."""
+    information, rays = seen
+    spare = np.maximum(1 - 2 * _THRESHOLD / np.maximum(rays * HUBER**2, 1e-9), 0)
+    least = np.sqrt(2 * _THRESHOLD / np.maximum(information * spare, 1e-9))
+    return np.minimum(least, site.settings.alerts.observed)
+
+
+def _shortfall(site: Site, seen: Floats, shown: Floats) -> float:
+    """The largest share of theory's rays that promises no more than the monitor does."""
+    wanted = np.log(np.minimum(shown, site.settings.alerts.observed), dtype=float).mean()
+    for share in _SHARES:
+        if np.log(np.maximum(_detectable(site, share * seen), lowest_caution(site))).mean() >= wanted - 1e-6:
+            break
+    return float(share)
 
 
 def _harm(option: Option) -> tuple[float, float]:

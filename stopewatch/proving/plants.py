@@ -84,7 +84,7 @@ class Rays:
             return 0.0
         event = self._events[number]
         slopes = directions / speeds[[int(pick.phase == "S") for pick in event.picks], None]
-        moves = np.column_stack([directions.any(axis=1), slopes])[:, : 1 if event.source else 4]
+        moves = np.column_stack([directions.any(axis=1).astype(float), slopes])[:, : 1 if event.source else 4]
         return float(np.sum((inside - moves @ np.linalg.lstsq(moves, inside, rcond=None)[0]) ** 2))
 
 

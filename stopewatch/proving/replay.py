@@ -12,11 +12,13 @@ from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, first_arrival, same_event
 from stopewatch.findings import VelocityChange
 from stopewatch.grid import Grid
+from stopewatch.mine.site import Site
 from stopewatch.monitor import Monitor
 from stopewatch.results import Result
 
 Progress = Callable[[str], None]
 FEWEST_EVENTS = 100  # the first forty are not tested at all, and the next have little to be compared with
+_MAPS = 40  # readings of `detectable`, over the second half of the history
 _AT_ONCE = 10  # events between two looks at the alerts
 
 
@@ -112,3 +114,18 @@ class Replay:
             for change in changes:
                 first.setdefault(change.number, (count, change))
         return list(first.values())
+
+
+def learn(
+    site: Site, replay: Replay, onsets: list[int], progress: Progress
+) -> tuple[dict[int, Monitor], Floats]:
+    """Run a replay. Returns a branch at each onset, and the usual `detectable`."""
+    monitor, branches, maps, seconds = Monitor(site), {}, [], seconds_of(replay.events)
+    # Read by the clock, or the busy hours, in which the network sees best, would count for the most.
+    readings = np.searchsorted(seconds, np.linspace(seconds[len(seconds) // 2], seconds[-1], _MAPS), "right")
+    for count in replay.run(monitor, [*onsets, *readings.tolist()], progress):
+        if count in onsets:
+            branches[count] = monitor.branch()
+        if repeats := int(np.sum(readings == count)):
+            maps += [monitor.field("detectable").ravel()] * repeats
+    return branches, np.median(maps, axis=0)

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from stopewatch.arrays import Floats, Mask
+from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.proving.hindcast import LargeEvent, Past, size_of
 from stopewatch.proving.replay import centre_of
 
@@ -86,7 +86,7 @@ class _Setting:
 
     as_busy: Floats  # moments, its own last
     count: int  # of the recent events near it
-    counts: Floats  # the same, by the clock
+    counts: Indices  # the same, by the clock
 
 
 def judge(past: Past, large: list[LargeEvent], rules: Rules) -> Skill:
@@ -145,9 +145,9 @@ def p_values(warned: list[Mask]) -> list[float]:
 def _windows(past: Past, threshold: float, rules: Rules) -> _Windows:
     """A change opens one as it passes the threshold, unless its last is still open."""
     opened, centres, above, latest = [], [], set[int](), dict[int, float]()
+    signs = np.array({"either": [1, -1], "rise": [1], "fall": [-1]}[rules.direction])
     for seconds, changes in past.standing:
-        signed = {"either": abs, "rise": float, "fall": np.negative}[rules.direction]
-        now = {change.number: change for change in changes if signed(size_of(change)) >= threshold}
+        now = {change.number: change for change in changes if max(signs * size_of(change)) >= threshold}
         for number in sorted(now.keys() - above):
             if seconds - latest.get(number, -np.inf) > 3600 * rules.hours:
                 latest[number] = seconds
@@ -161,7 +161,7 @@ def _setting(past: Past, large: LargeEvent, aftermath: _Windows, clock: Floats) 
     rules, own = aftermath.rules, np.array([large.known_before])
     near = past.seconds[past.natural & (np.linalg.norm(past.places - large.place, axis=1) <= rules.reach)]
 
-    def counts(moments: Floats) -> Floats:
+    def counts(moments: Floats) -> Indices:
         return np.searchsorted(near, moments) - np.searchsorted(near, moments - 3600 * rules.recent_hours)
 
     moments = near if len(near) >= _FEWEST_MOMENTS else past.seconds

@@ -109,7 +109,8 @@ def test_the_plan_of_a_data_folder_values_a_sensor_beside_the_stope(mine, tmp_pa
     )
     best, other = numbers["additions"]
     assert (
-        best["detectable"] < other["detectable"] < 0 and best["effects"][1]["detectable"] == 0
+        best["detectable"] <= other["detectable"] <= 0 > other["location_error"]
+        and best["effects"][1]["detectable"] == 0
     )  # the corner
     assert np.linalg.norm([numbers["losses"][0][axis] for axis in "xyz"] - np.array(STOPE)) < 70
     assert len(numbers["losses"]) == 18 and all(each["location_error"] > 0 for each in numbers["losses"])
@@ -142,3 +143,9 @@ def test_a_twin_of_a_sensor_gains_less_than_its_loss_costs(mine, tmp_path):
 def test_a_mistake_is_named_before_the_long_work(mine, tmp_path, arguments, cause):
     done = run_here(arguments[0], mine.site, mine.quiet, *arguments[1:], "--out", tmp_path)
     assert done.returncode == 2 and cause in done.stderr
+
+
+def test_a_listed_large_event_must_lie_within_the_grid(mine, tmp_path):
+    (listed := tmp_path / "large.csv").write_text("time,x,y,z\n2026-01-02T00:00:00Z,2200,5160,1280\n")
+    done = run_here("hindcast", mine.site, mine.quiet, "--large", listed, "--out", tmp_path)
+    assert done.returncode == 2 and "[2200.0, 5160.0, 1280.0] lies outside the grid" in done.stderr
