@@ -47,6 +47,7 @@ bench: $(UV)
 bench-alerts: install
 	$(BIN)/python -m benchmarks.false_alerts
 	$(BIN)/python -m benchmarks.detection
+	for name in audit hindcast plan; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: install
 	$(BIN)/python -m benchmarks.soak
