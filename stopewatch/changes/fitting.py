@@ -12,12 +12,11 @@ from stopewatch.anisotropy import BASIS
 from stopewatch.arrays import Floats
 from stopewatch.changes.bodies import Body
 from stopewatch.changes.history import History, Window
-from stopewatch.changes.tracks import Step, Track
+from stopewatch.changes.tracks import LARGEST_AMOUNT, Step, Track
 from stopewatch.mine.site import Site
 
 # The priors. Lengths are in ranges of the prior's variogram.
 _STEP_STD = 0.07  # few changes are beyond 15 %, and those bring evidence enough to overrule it
-_LARGEST_AMOUNT = 0.6  # which keeps a velocity finite; a void is about -2
 _RADIUS, _LOG_RADIUS_STD = 0.5, 0.5  # from a fifth of a range to over one
 _LOG_ASPECT_STD = 0.4  # a sheet six times as wide as it is thick costs 3 in log-likelihood
 _SHEAR_STD = 0.25  # Vs changes by a third to three times as much as Vp
@@ -113,7 +112,7 @@ def retime(track: Track, history: History, dispersion: float) -> Fitted | None:
     gains = scores**2 / (2 * informations) - _CREEP_COST * np.array([step.rise_seconds > 0 for step in tried])
     if (best := int(np.argmax(gains))) == 0:
         return None
-    step = replace(tried[best], amount=min(float(scores[best] / informations[best]), _LARGEST_AMOUNT))
+    step = replace(tried[best], amount=min(float(scores[best] / informations[best]), LARGEST_AMOUNT))
     moved = step.amount * delays[:, best] - last.amount * delays[:, 0]
     return Fitted(replace(track, steps=[*before, step]), window, moved, float(gains[best] - gains[0]))
 
@@ -187,7 +186,7 @@ class _Problem:
             step, was = covariance @ (weighted.T @ residual - offsets / stds), loss
             for _ in range(_HALVINGS):
                 moved = self._moved(body, step[count:]) if reshape else body
-                sizes = np.minimum(amounts + step[:count], _LARGEST_AMOUNT)
+                sizes = np.minimum(amounts + step[:count], LARGEST_AMOUNT)
                 left = self.window.signature(self.delays(moved, sizes)) if reshape else columns @ sizes
                 if (trial := judged(moved, sizes, left))[0] < loss:
                     body, amounts, (loss, residual, weights, offsets) = moved, sizes, trial

@@ -25,7 +25,7 @@ from stopewatch.changes.history import CORNERS, IGNORED, Picks
 from stopewatch.changes.masters import Masters
 from stopewatch.location.observation import Observation, Rays
 from stopewatch.location.pick_errors import VARIANCE_INFORMATION, PickErrors, Scoring, variance_score
-from stopewatch.location.robust import MAD_TO_SIGMA, ROUGH, weighted_fit
+from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER, ROUGH, weighted_fit
 from stopewatch.mine.site import Site
 
 # Lengths are in ranges of the prior's variogram.
@@ -97,9 +97,9 @@ class Reference:
             [masters.rows[guess.used, rays.table[:, None]], masters.rows[master, rays.table]]
         )
         own = rows.stop + np.arange(len(noise))
-        # A pick that surprises joins as if its error were that large, so that the reference is slow to
-        # take in a large change.
-        spread = np.maximum(1 / fit.weights, (fit.residual / kernels.HUBER) ** 2)
+        # Picks join with the weights that the scan gives them, or skewed errors would look like endless
+        # creep. An outlier has very little, so the reference is slow to take in a large change.
+        spread = np.maximum(1 / fit.weights, fit.residual**2 / (kernels.HUBER * OUTLIER))
         picks = Picks(
             table=rays.table.astype(np.int32),
             travel=guess.fixed + guess.residual,

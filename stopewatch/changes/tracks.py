@@ -10,6 +10,7 @@ from stopewatch.changes.timeline import Span
 from stopewatch.grid import Lattice
 
 SHAPE_ERROR = 0.1  # of a track's largest amount: no body is quite an ellipsoid, and no ray is quite fixed
+LARGEST_AMOUNT = 0.6  # which keeps a velocity finite; a void is about -2
 CLEAR = 3.0  # standard deviations from zero at which a change is clear of its own spread
 _SHEAR_KNOWN = (
     0.15  # the spread of `Body.shear`, half its prior's, below which the picks have told Vs from Vp
@@ -69,7 +70,8 @@ class Track:
     def changes(self, amount: float | None = None) -> tuple[float, float]:
         """The relative change of Vp and of Vs. They are the same unless the picks tell them apart."""
         by_phase = self.body.by_phase if self.resolves_shear else np.ones(2)
-        vp, vs = (1 / (1 - (self.amount if amount is None else amount) * by_phase) - 1).tolist()
+        amounts = np.minimum((self.amount if amount is None else amount) * by_phase, LARGEST_AMOUNT)
+        vp, vs = (1 / (1 - amounts) - 1).tolist()
         return vp, vs
 
     def amounts_at(self, seconds: Floats) -> Floats:

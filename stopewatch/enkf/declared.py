@@ -7,6 +7,7 @@ from stopewatch.changes.bodies import Body
 from stopewatch.changes.evidence import Run
 from stopewatch.changes.rock import Revision
 from stopewatch.changes.sensors import SensorTest
+from stopewatch.changes.tracks import LARGEST_AMOUNT
 from stopewatch.enkf.ensemble import Ensemble
 from stopewatch.geostatistics.random_fields import centred
 from stopewatch.model import CHANGE, Fields
@@ -20,7 +21,7 @@ _SLOWEST = 0.4  # the least factor on a velocity that one step may bring, which 
 def take_up(ensemble: Ensemble, sensors: SensorTest, revision: Revision, rng: np.random.Generator) -> None:
     """The filter has already absorbed some of a step, and all of a slow one. It gets what it lacks."""
     body, step = revision.body, revision.step
-    whole = step.amount * body.by_phase
+    whole = np.minimum(step.amount * body.by_phase, LARGEST_AMOUNT)
     lacking, since = whole, [event for event in sensors.history[-_NEWEST:] if event.seconds >= step.seconds]
     if since and step.amount:
         run = Run(since)
