@@ -31,6 +31,7 @@ _SLIGHT_FROM_THE_START = 3.0
 _SCATTER = 2.0  # the most that a sound sensor's scatter adds to its mean squared score
 _CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
 _AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
+_OF_A_PAIR = 0.8  # of the evidence for two sensors on one clock; a rival body is only roughly shaped
 _RATE_MEMORY = 50  # events
 _PAUSE = 3  # events before a close case is weighed again
 
@@ -116,6 +117,11 @@ class SensorTest:
                 self.cusums[sensor] = 0
                 continue
             gain = run.gain(delays)
+            if diagnosis.kind == "clock_offset":
+                # Two sensors on one digitiser are late together, and a body explains both better than either.
+                for other in np.setdiff1d(np.flatnonzero(strongest >= threshold), sensor):
+                    both = delays + delays[own][0] * (run.sensor == other)
+                    gain = max(gain, _OF_A_PAIR * run.gain(both))
             if any(_gain_of(body, run, own) > gain for body in rivals_of(run.paths[own][-1])):
                 continue
             squares = np.minimum(np.abs(run.left_out_residual[own] / run.left_out_sigma[own]), OUTLIER) ** 2

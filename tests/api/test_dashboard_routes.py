@@ -1,7 +1,8 @@
 """The routes that the dashboard added, and `stopewatch plot`, on a mine whose z points down."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import fields, replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -30,7 +31,10 @@ def mine(tmp_path_factory):
     site.write_text('workings = "workings.dxf"\n' + site.read_text().replace('"up"', '"down"'))
     write_example_workings(folder / "workings.dxf")
     with Service(site, folder / "data", "--workers", 1) as running:
-        events = take(Simulator(load_site(site), seed=1), 90)
+        simulator = Simulator(load_site(site), seed=1)
+        events = take(simulator, 45)
+        simulator.time += timedelta(hours=7)  # rock is observed only against older picks
+        events += take(simulator, 45)
         events[0] |= {"id": "Level/7%_a", "picks": events[0]["picks"][::-1]}
         events[1]["picks"] = events[1]["picks"][:2]
         events[2]["kind"] = "blast"
@@ -55,7 +59,8 @@ def test_each_ray_runs_from_the_source_to_the_sensor_of_its_pick(mine):
 
 def test_only_the_newest_rays_are_kept_and_the_file_stops_growing(tmp_path, site):
     paths = np.random.default_rng(0).uniform(0, 300, (40, 9, 3))
-    bundle = Rays(np.arange(40), *[np.empty(0)] * 5, paths, *[np.empty(0)] * 3)
+    empty = {field.name: np.empty(0) for field in fields(Rays)}
+    bundle = Rays(**empty | {"pick": np.arange(40), "paths": paths})
     pages = []
     with DataFolder(tmp_path, create=True).writing() as db:
         for seq in range(1, 3 * rays.KEPT + 1):

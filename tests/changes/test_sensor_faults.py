@@ -66,7 +66,7 @@ def test_a_survey_wrong_from_the_start_is_not_excused_as_a_steady_delay(site, se
     simulator, name = Simulator(site, seed=seed, dirt=DIRTY), site.layout.sensor_ids[sensor]
     simulator.move_sensors({name: site.layout.sensors[sensor] + shift})
     mine = Mine(Monitor(site), simulator)
-    mine.run(100)
+    mine.run(140)  # the station terms take up half of the second shift, which is named after 130 events
     assert mine.blamed == {name} and not mine.state.sensor_test.absorbed.any() and not mine.alerts
 
 

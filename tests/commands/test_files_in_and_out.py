@@ -6,7 +6,7 @@ import io
 import json
 import os
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from xml.etree import ElementTree
 
 import nllgrid
@@ -43,6 +43,7 @@ elevation = 300.0
 density = 2700.0
 [alerts]
 magnitude = 0.4
+observed = 0.3
 [files.aliases]
 first = "S01"
 [limits]
@@ -70,7 +71,9 @@ def mine(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mine")
     with Service(small_site(folder, EXTRA), folder / "data", "--workers", 1) as running:
         running.simulator = Simulator(load_site(running.site), seed=2)
-        running.truth = [running.simulator.next() for _ in range(60)]
+        running.truth = [running.simulator.next() for _ in range(30)]
+        running.simulator.time += timedelta(hours=7)  # rock is observed only against older picks
+        running.truth += [running.simulator.next() for _ in range(30)]
         events = running.events = [each.event for each in running.truth]
         events[59] |= {"id": ODD_ID, "kind": "blast", "magnitude": 1.5}
         events[58] |= {"magnitude": 0.5}
