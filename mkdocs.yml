@@ -48,6 +48,7 @@ nav:
       - dashboard.md
       - alerts.md
       - results-out.md
+      - prove-it.md
   - Methods:
       - method.md
       - location-and-tomography.md

@@ -34,6 +34,7 @@ _PAUSE, _PAUSE_SHARE = 3, 0.05  # an undecided case waits for so many events, or
 # In thresholds:
 _FURTHER_STEP = 0.5  # a step of a known body needs less, having only one place to be looked for in
 _FROM_SENSORS = 0.75  # what a body needs once no sensor counts for more than it is worth
+_BESIDE_A_YOUNG_ONE = 1.5  # the same while another's shape is unsure, as its error looks like more bodies
 _PATIENCE = 2.5  # a case that is still undecided at this much evidence goes against the sensors
 _ROCK_MARGIN = 6.0  # log-likelihood by which a body must beat a clock; it has more ways to fit
 _SAME_BODY = 0.6  # of a lead's evidence; the scan's best of thousands beats the right body by about so much
@@ -165,10 +166,15 @@ class RockTest:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
         if not against_clocks:
             return "rock", []
+        if support.of_sensors < _BESIDE_A_YOUNG_ONE * threshold and self._has_a_young_track():
+            return "undecided", []
         clock, sharing = rivals.shared_clock(found.window, self.scan.dispersion)
         if support.whole >= clock + _ROCK_MARGIN:
             return "rock", []
         return "one_clock" if waited_enough and clock > support.whole else "undecided", sharing
+
+    def _has_a_young_track(self) -> bool:
+        return any(len(self.history.since(track.onset_seconds).ids) < 2 * _YOUNG for track in self.tracks)
 
     def _from_sensors(self, lead: Lead) -> float:
         window = self.history.last(self.history.dropped_events + len(self.history.ids) - lead.onset)
