@@ -34,7 +34,7 @@ _PAUSE, _PAUSE_SHARE = 3, 0.05  # an undecided case waits for so many events, or
 # In thresholds:
 _FURTHER_STEP = 0.5  # a step of a known body needs less, having only one place to be looked for in
 _FROM_SENSORS = 0.75  # what a body needs once no sensor counts for more than it is worth
-_BESIDE_A_YOUNG_ONE = 1.5  # the same while another's shape is unsure, as its error looks like more bodies
+_BESIDE_A_YOUNG_ONE = 2.25  # the same while another's shape is unsure, as its error looks like more bodies
 _PATIENCE = 2.5  # a case that is still undecided at this much evidence goes against the sensors
 _ROCK_MARGIN = 6.0  # log-likelihood by which a body must beat a clock; it has more ways to fit
 _SAME_BODY = 0.6  # of a lead's evidence; the scan's best of thousands beats the right body by about so much

@@ -34,7 +34,7 @@ def test_simulate_tells_what_an_array_could_see(site, tmp_path):
 
 def test_simulate_can_make_a_working_mine_of_foliated_rock(tmp_path):
     done = run_here("simulate", small_site(tmp_path), "--events", 120, "--working", "--anisotropy", 0.1)
-    assert done.returncode == 0 and "No alert" in done.stdout, done.stdout
+    assert done.returncode == 0 and "No velocity alert" in done.stdout, done.stdout
 
 
 def test_a_users_mistake_is_one_line(tmp_path):
