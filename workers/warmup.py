@@ -49,6 +49,7 @@ def warm_up(*, with_filter: bool) -> None:
     enkf = Filter(site)
     for hours in range(2):
         enkf.state.events = 1000 * hours  # the test for change takes none of the very first events
-        enkf.step([observe(control_event(tables, 3600.0 * hours, 0), tables)], [np.inf])
+        event = control_event(tables, 3600.0 * hours, 0).model_copy(update={"id": "warm-up"})
+        enkf.step([observe(event, tables)], [np.inf])
     window = enkf.state.rock_test.history.since()
     window.signature(Body.sphere(np.zeros(3), 1.0).time_inside(window.picks.paths, window.picks.travel))
