@@ -34,7 +34,9 @@ _PAUSE, _PAUSE_SHARE = 3, 0.05  # an undecided case waits for so many events, or
 # In thresholds:
 _FURTHER_STEP = 0.5  # a step of a known body needs less, having only one place to be looked for in
 _FROM_SENSORS = 0.75  # what a body needs once no sensor counts for more than it is worth
-_BESIDE_A_YOUNG_ONE = 2.25  # the same while another's shape is unsure, as its error looks like more bodies
+# Odd events misshape a young body, and its error then looks like more bodies. Beside one, a body needs this
+# much more, times the share of events that are odd.
+_BESIDE_A_YOUNG_ONE = 5.0
 _PATIENCE = 2.5  # a case that is still undecided at this much evidence goes against the sensors
 _ROCK_MARGIN = 6.0  # log-likelihood by which a body must beat a clock; it has more ways to fit
 _SAME_BODY = 0.6  # of a lead's evidence; the scan's best of thousands beats the right body by about so much
@@ -167,7 +169,8 @@ class RockTest:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
         if not against_clocks:
             return "rock", []
-        if support.of_sensors < _BESIDE_A_YOUNG_ONE * threshold and self._has_a_young_track():
+        beside_another = _FROM_SENSORS + _BESIDE_A_YOUNG_ONE * self.scan.odd_events.share
+        if support.of_sensors < beside_another * threshold and self._has_a_young_track():
             return "undecided", []
         clock, sharing = rivals.shared_clock(found.window, self.scan.dispersion)
         if support.whole >= clock + _ROCK_MARGIN:
