@@ -261,7 +261,8 @@ def test_the_report_says_when_the_rock_was_not_observed(mine, tmp_path):
     assert "An event of magnitude 0.5" in recent and "acknowledged by &lt;i&gt;shift boss" in recent
     page = export(mine, "report", tmp_path / "shift.html", *span).read_text()
     assert "60 in all, with 1 blast(s)" in page and "Plan at z" in page
-    assert re.search(r"not observed</b>.*\n<ul><li>2026-01-01 (09|10):\d\d to 2026-01-01 20:00</li>", page)
+    gaps = re.findall(r"2026-01-01 (\d\d):\d\d", re.search(r"not observed</b>.*\n(.*)", page)[1])
+    assert gaps == ["08", "15", "16", "20"]  # the seven hours between the two runs of events, and the rest
     assert "&lt;b&gt;Stope" in page and "<b>é" not in page and not re.search("src=|href=|<script", page)
     empty = mine.http.get("/v1/report.html", params={"start": "2026-02-01T00:00:00Z"}).text
     assert "2026-02-01 00:00 to 2026-02-01 12:00</li>" in empty and "Plan at z" not in empty
