@@ -13,6 +13,7 @@ from service.api.access import needs
 from service.api.context import Context, Service
 from service.api.events import seconds
 from service.api.paging import Page, is_unchanged
+from service.api.planes import Cut
 from service.api.problems import Refusal, documented
 from stopewatch.events import Time, format_time
 from stopewatch.exports.tables import CHANGES, is_known, is_observed
@@ -147,30 +148,19 @@ def get_plane(
     request: Request,
     field: FieldName,
     when: When,
-    axis: Annotated[Literal["x", "y", "z"], Query(description="The plane is square to this axis.")],
-    position: Annotated[
-        float, Query(allow_inf_nan=False, description="Along that axis, in mine coordinates.")
-    ],
+    cut: Cut,
 ) -> Response:
     """A plan or a section of a field."""
-    grid, along = when.service.site.layout.grid, "xyz".index(axis)
-    coordinates = [origin + nodes for origin, nodes in zip(grid.origin, grid.axes(), strict=True)]
-    levels = coordinates.pop(along)
-    index = int(np.argmin(np.abs(levels - position)))
-    if abs(levels[index] - position) > grid.spacing / 2:
-        raise Refusal(422, f"it is outside the grid, which spans {levels[0]:g} to {levels[-1]:g}", "position")
     with when.service.folder.reading():
         headers = model_headers(found := when.find())
         if is_unchanged(request, headers["ETag"]):
             return Response(status_code=304, headers=headers)
-        values, observed = (
-            whole.take(index, along) for whole in (when.values(field, found), when.observed(found))
-        )
+        values, observed = cut.of(when.values(field, found)), cut.of(when.observed(found))
     shown: Any = values.astype(float).round(2 if field.startswith("v") else 5).astype(object)
     if field in CHANGES:
         shown[~is_known(field, values, observed)] = None
-    row_axis, column_axis = (name for name in "xyz" if name != axis)
-    plane = snapshot(found[0]) | {"field": field, "axis": axis, "position": levels[index]}
-    plane |= {"row_axis": row_axis, "column_axis": column_axis, "rows": coordinates[0].tolist()}
-    plane |= {"columns": coordinates[1].tolist(), "values": shown.tolist(), "observed": observed.tolist()}
+    row_axis, column_axis = (name for name in "xyz" if name != cut.axis)
+    plane = snapshot(found[0]) | {"field": field, "axis": cut.axis, "position": cut.position}
+    plane |= {"row_axis": row_axis, "column_axis": column_axis, "rows": cut.rows}
+    plane |= {"columns": cut.columns, "values": shown.tolist(), "observed": observed.tolist()}
     return Response(Plane(**plane).model_dump_json(), headers=headers, media_type="application/json")

@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 
 from service.api.context import Context, Service
 from service.api.events import seconds
+from service.api.planes import Cut
 from service.api.problems import Refusal, documented
 from stopewatch.events import Time
 from stopewatch.exports import grids
@@ -115,32 +116,18 @@ def get_noise_plane(
     service: Service,
     kind: Kind,
     time: Moment,
-    axis: Annotated[Literal["x", "y", "z"], Query(description="The plane is square to this axis.")],
-    position: Annotated[
-        float, Query(allow_inf_nan=False, description="Along that axis, in mine coordinates.")
-    ],
+    cut: Cut,
 ) -> Any:
     """A plan or a section of a map."""
-    grid, along = service.site.layout.grid, "xyz".index(axis)
-    coordinates = [origin + nodes for origin, nodes in zip(grid.origin, grid.axes(), strict=True)]
-    levels = coordinates.pop(along)
-    index = int(np.argmin(np.abs(levels - position)))
-    if abs(levels[index] - position) > grid.spacing / 2:
-        raise Refusal(422, f"it is outside the grid, which spans {levels[0]:g} to {levels[-1]:g}", "position")
     values: Any
     try:
         found, before, after = _asked(service, kind, time)
-        facts, reason, values = maps.described(found, before, after), None, found.change.take(index, along)
+        facts, reason, values = maps.described(found, before, after), None, cut.of(found.change)
     except NoMap as error:
-        facts, reason, values = None, str(error), np.full([len(each) for each in coordinates], np.nan)
+        facts, reason, values = None, str(error), np.full((len(cut.rows), len(cut.columns)), np.nan)
     return {
         **{"map": facts, "reason": reason, "caution": service.site.settings.noise.caution},
-        **{
-            "axis": axis,
-            "position": levels[index],
-            "rows": coordinates[0].tolist(),
-            "columns": coordinates[1].tolist(),
-        },
+        **{"axis": cut.axis, "position": cut.position, "rows": cut.rows, "columns": cut.columns},
         "values": np.where(np.isnan(values), np.array(None), values.astype(float).round(7)).tolist(),
         "observed": np.isfinite(values).tolist(),
     }
