@@ -1,6 +1,7 @@
 """The `stopewatch` command. It only parses: each command's module is imported when it is run."""
 
 import argparse
+import gc
 import os
 import sqlite3
 import sys
@@ -154,6 +155,9 @@ def _add_upkeep(commands: Any) -> None:
     test.add_argument("--name", help="only this one")
 
 
+_OBJECTS_A_COLLECTION = 50_000  # the default of 700 spends a sixth of a start on collecting nothing
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="stopewatch",
@@ -183,6 +187,7 @@ def main() -> NoReturn:
     # Processes and the analysis's own threads share out the cores. Libraries' pools would only fight them.
     for pool in ("OPENBLAS", "OMP", "MKL"):
         os.environ[f"{pool}_NUM_THREADS"] = "1"
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     logs.configure(args.command, getattr(args, "log_level", "warning"))
     module, function = args.target.split(".")
     try:

@@ -29,12 +29,12 @@ def free_port() -> int:
 
 def wait_for(condition: Callable[[], _Value], what: str, seconds: float = 120) -> _Value:
     """The first true value of `condition`. A server that does not answer yet counts as false."""
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
+    began = time.monotonic()
+    while (waited := time.monotonic() - began) < seconds:
         with suppress(httpx.TransportError, ConnectionError):
             if value := condition():
                 return value
-        time.sleep(0.02)
+        time.sleep(min(0.02 + waited / 25, 0.25))  # asking often would slow what is waited for
     raise TimeoutError(f"waited {seconds} s for {what}")
 
 

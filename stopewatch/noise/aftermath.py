@@ -6,7 +6,7 @@ change(t) = offset + (drop - offset) exp(-t / relaxation)        rate(t) = backg
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+import scipy  # its slower parts load on first use, which keeps a start short
 
 from stopewatch.grid import Array
 from stopewatch.noise.series import Reading, to_kilopascals
@@ -112,7 +112,7 @@ def decay(times: Array, blast: float, start: float, end: float) -> Decay:
         return float(np.exp(guess[0]) + steady * span - np.log(steady + k / (hours + c) ** p).sum())
 
     limits = [(0, np.log(2 * len(hours))), (np.log(1e-4), np.log(24)), (0.05, 3)]
-    best = optimize.minimize(unlikelihood, [np.log(len(hours)), np.log(0.05), 0.9], bounds=limits)
+    best = scipy.optimize.minimize(unlikelihood, [np.log(len(hours)), np.log(0.05), 0.9], bounds=limits)
     if len(hours) * (1 - np.log(len(hours) / span)) - best.fun < 5:  # a steady rate fits as well
         return Decay(len(hours), span, background, rate=len(hours) / span)
     k, c, p = law(best.x)

@@ -9,8 +9,9 @@ a pair's two sides the later is the nearer to the truth.
 from collections import defaultdict
 
 import numpy as np
+import scipy  # its slower parts load on first use, which keeps a start short
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, integrate, signal
+from scipy import fft
 
 from stopewatch.events import Event, Pick, Source, format_time, from_microseconds
 from stopewatch.grid import Array
@@ -31,16 +32,16 @@ def direct_times(stack: Stack, settings: NoiseSettings) -> Array:
     times, rate = np.full((len(stack.weight), 2), np.nan), _FINE * stack.rate
     if settings.direct_band[0] >= settings.band[1] or settings.direct_band[1] > settings.band[1]:
         return times
-    sections = signal.butter(2, settings.direct_band, "bandpass", fs=rate, output="sos")
+    sections = scipy.signal.butter(2, settings.direct_band, "bandpass", fs=rate, output="sos")
     period, zero = round(2 * rate / sum(settings.direct_band)), _FINE * (stack.selected.shape[1] // 2)
 
     def filtered(trace: Array) -> Array:
         """Causally, or the wave would start long before it has arrived."""
-        return signal.sosfilt(sections, signal.resample(trace.astype(float), _FINE * len(trace)))
+        return scipy.signal.sosfilt(sections, scipy.signal.resample(trace.astype(float), _FINE * len(trace)))
 
     size = stack.selected.shape[1]
     pulse = fft.fftshift(fft.irfft(band_shape(fft.rfftfreq(size, 1 / stack.rate), settings.band) ** 2, size))
-    step = integrate.cumulative_trapezoid(pulse, initial=0)
+    step = scipy.integrate.cumulative_trapezoid(pulse, initial=0)
     lead = _half_height(filtered(step), zero - period // 4, period) - zero
     for row in np.flatnonzero((stack.pairs.distances >= settings.direct_distance) & (stack.weight > 0)):
         early, late = stack.pairs.travel[row] * rate / (1 + np.array([1, -1]) * settings.direct_tolerance)

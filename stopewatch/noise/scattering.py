@@ -4,7 +4,8 @@ ln(W t^1.5) = a + b t + c / t, and the mean free path is -3 r² / (4 Vs c).
 """
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its slower parts load on first use, which keeps a start short
+from scipy import ndimage
 
 from stopewatch.grid import Array
 from stopewatch.noise.coda import band_passed
@@ -19,7 +20,7 @@ def free_paths(stack: Stack, settings: NoiseSettings) -> Array:
     paths, pairs = np.full(len(stack.weight), np.nan), stack.pairs
     if settings.scatter_band[0] < settings.band[0] or settings.scatter_band[1] > settings.band[1]:
         return paths
-    energy = np.abs(signal.hilbert(band_passed(stack.plain, stack.rate, settings.scatter_band))) ** 2
+    energy = np.abs(scipy.signal.hilbert(band_passed(stack.plain, stack.rate, settings.scatter_band))) ** 2
     zero, correlated = energy.shape[1] // 2, max(1, round(stack.rate / np.ptp(settings.scatter_band)))
     for row, folded in enumerate(energy[:, zero:] + energy[:, zero::-1]):
         distance, vs = pairs.distances[row], pairs.distances[row] / max(pairs.travel[row], 1e-9)

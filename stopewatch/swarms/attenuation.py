@@ -7,7 +7,8 @@ frequency f is the measured one: rock drains the top of a wide band first, so th
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # its slower parts load on first use, which keeps a start short
+from scipy import sparse
 
 from stopewatch.errors import StopewatchError
 from stopewatch.grid import Array
@@ -64,7 +65,7 @@ def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
         loss = np.pi * f * drained(beyond, drain[band]) / (network.vs * (f / centre) ** exponent)
         columns, sites = _less_terms(np.stack([values, -np.log(r), -loss], axis=1), source, site, weights)
         root = np.sqrt(weights)
-        law = optimize.nnls(root[:, None] * columns[:, 1:], root * columns[:, 0])[0]
+        law = scipy.optimize.nnls(root[:, None] * columns[:, 1:], root * columns[:, 0])[0]
         return law, columns @ [1, *-law], sites @ [1, *-law]
 
     exponent = 0.0
@@ -73,7 +74,9 @@ def calibrate(known: list[tuple[Array, Amplitudes]], network: Network) -> Law:
         scatter = np.array([_scatter(residuals[band == n], source[band == n]) for n in range(bands)])
         weights = 1 / (scatter[band] ** 2 + (residuals / 3) ** 2)
     # The exponent trades off against the spreading, so Q is constant unless the data say otherwise.
-    free = optimize.minimize_scalar(lambda trial: weights @ fit(trial, weights)[1] ** 2, bounds=(-0.5, 1))
+    free = scipy.optimize.minimize_scalar(
+        lambda trial: weights @ fit(trial, weights)[1] ** 2, bounds=(-0.5, 1)
+    )
     if weights @ fit(0.0, weights)[1] ** 2 - free.fun > _SIGNIFICANT:
         exponent = free.x
     (spreading, loss), residuals, sites = fit(exponent, weights)

@@ -11,8 +11,9 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+import scipy  # its slower parts load on first use, which keeps a start short
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, signal, special
+from scipy import fft, ndimage, special
 
 from stopewatch.grid import Array
 from stopewatch.settings.waveforms import FEWEST_SAMPLES, HOUR, SwarmSettings
@@ -53,7 +54,7 @@ def detect(cut: Cut, settings: SwarmSettings, s_minus_p: float) -> list[Trigger]
     network = np.maximum(ranked[quorum - 1, np.arange(frames)] - threshold, -5.0)
 
     apart = max(length / 2, s_minus_p / hop, 1)
-    peaks = signal.find_peaks(np.pad(network, 1, constant_values=-9), 0, None, apart, 1.0)[0] - 1
+    peaks = scipy.signal.find_peaks(np.pad(network, 1, constant_values=-9), 0, None, apart, 1.0)[0] - 1
     peaks = _separate(network, peaks.tolist())
     valleys = [0, *(a + int(network[a:b].argmin()) for a, b in pairwise(peaks)), frames]
     triggers = []
@@ -139,4 +140,6 @@ def _separate(network: Array, peaks: list[int]) -> list[int]:
 def _bursts(envelopes: Array, apart: float) -> Array:
     """The frames at which the network's unlengthened envelope peaks."""
     logs = np.log(np.maximum(np.nan_to_num(envelopes), 1.0)).mean(axis=0)
-    return signal.find_peaks(ndimage.uniform_filter1d(logs, 5), distance=apart, prominence=_SUB_EVENT)[0]
+    return scipy.signal.find_peaks(ndimage.uniform_filter1d(logs, 5), distance=apart, prominence=_SUB_EVENT)[
+        0
+    ]

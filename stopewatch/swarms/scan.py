@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
-from scipy import signal
+import scipy  # its slower parts load on first use, which keeps a start short
 
 from stopewatch.events import Event, Pick, format_time, from_microseconds
 from stopewatch.grid import Array
@@ -153,11 +153,11 @@ def _filtered(strip: Strip, band: tuple[float, float]) -> Array | None:
     """Causal, and NaN in the gaps. None if the rate is too low for the band."""
     if 1.3 * band[0] > 0.45 * strip.rate:
         return None
-    sections = signal.butter(
+    sections = scipy.signal.butter(
         3, [band[0], min(band[1], 0.45 * strip.rate)], "bandpass", fs=strip.rate, output="sos"
     )
     gaps = np.isnan(strip.samples)
-    filtered = signal.sosfilt(sections, np.where(gaps, 0, strip.samples - np.nanmean(strip.samples)))
+    filtered = scipy.signal.sosfilt(sections, np.where(gaps, 0, strip.samples - np.nanmean(strip.samples)))
     filtered[gaps] = np.nan
     return filtered
 

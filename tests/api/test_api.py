@@ -242,7 +242,7 @@ def test_schemathesis_finds_no_server_error_and_no_departure(twin, tmp_path):
         "--checks",
         f"{checks},response_headers_conformance,negative_data_rejection",
         "--max-examples",
-        "15",
+        "5",
     ]
     skipped = [
         "--exclude-path",

@@ -21,6 +21,7 @@ from stopewatch.settings.waveforms import HOUR, NoiseSettings
 from stopewatch.simulation.noise import START, NoisyMine, spans_of, write_miniseed
 from stopewatch.simulation.picks import write_example_site
 from stopewatch.tomography.inversion import invert
+from trials.commands import run_here
 from trials.harness import run
 from trials.noise import STEP, series_in, share_measured, stacked
 
@@ -248,16 +249,17 @@ def test_the_command_finds_the_step_under_a_fan_and_none_where_a_clock_jumps(day
 
 
 def test_hours_added_in_any_order_or_again_give_the_same_as_all_at_once(day, six):
-    files = sorted((day / "files").iterdir())
-    for chosen in (files[9:], files[:12]):  # an hour is split between the runs, and another is repeated
-        assert run("noise", six.path, *chosen, "--out", day / "parts").returncode == 0
+    files = sorted((day / "files").iterdir())[4:14]
+    assert run_here("noise", six.path, *files, "--out", day / "whole").returncode == 0
+    for chosen in (files[5:], files[:8]):  # an hour is split between the runs, and another is repeated
+        assert run_here("noise", six.path, *chosen, "--out", day / "parts").returncode == 0
     for column in ("change", "error", "clock"):
-        np.testing.assert_allclose(
-            series_in(day / "parts", column), series_in(day / "all", column), 1e-4, 2e-8
-        )
+        whole = series_in(day / "whole", column)
+        assert np.isfinite(whole).sum() == 24
+        np.testing.assert_allclose(series_in(day / "parts", column), whole, 1e-4, 2e-8)
 
     (other := six.path.with_name("other.toml")).write_text(six.path.read_text() + "snr = 4.0\n")
-    done = run("noise", other, files[0], "--out", day / "parts")
+    done = run_here("noise", other, files[0], "--out", day / "parts")
     assert done.returncode == 2 and "made with other settings" in done.stderr
 
 
