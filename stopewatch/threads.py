@@ -1,7 +1,7 @@
 """How many cores this process may use, and threads to use them with."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
@@ -22,4 +22,9 @@ def _threads() -> ThreadPoolExecutor:
 
 def in_parallel(work: Callable[[int], _Result], parts: Iterable[int]) -> list[_Result]:
     """For kernels that let go of the interpreter's lock. They must not call this themselves."""
-    return list(_threads().map(work, parts))
+    first, *others = parts
+    started = [_threads().submit(work, part) for part in others]
+    try:
+        return [work(first), *(each.result() for each in started)]
+    finally:
+        wait(started)

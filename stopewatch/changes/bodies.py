@@ -53,6 +53,10 @@ class Body:
         """One on its surface, and less inside."""
         return np.linalg.norm((points - self.centre) @ self.squeeze.T, axis=-1)
 
+    def meets(self, other: "Body", share: float = 1.0) -> bool:
+        """Whether their centres are within that share of their two radii."""
+        return bool(np.linalg.norm(self.centre - other.centre) < share * (self.radius + other.radius))
+
     def filling(self, lattice: Lattice) -> tuple[Indices, Floats]:
         """The nodes whose cells it reaches, and the share of each cell that it fills."""
         nodes = lattice.near(self.centre, self.axes()[0][-1] + lattice.spacing)

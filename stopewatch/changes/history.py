@@ -31,6 +31,8 @@ class Picks:
     entered: Floats
     links: Indices
     gains: Floats
+    masters: Indices  # those that it was kriged from, and finally its own
+    shares: Floats  # of the former, in its reference
 
     def columns(self) -> dict[str, Array]:
         return {column.name: getattr(self, column.name) for column in fields(self)}

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from stopewatch.arrays import Floats, Indices
+from stopewatch.prefetch import prefetch
 
 HUBER = (
     1.5  # standard errors beyond which a residual counts by its sign alone; it costs 4 % on Gaussian errors
@@ -12,6 +13,7 @@ _REWEIGHTINGS = 25
 _SETTLED = 0.02  # standard errors; a location that moves its residuals by less has converged
 # A sum whose onset has little past behind it drains as if it had this much, and so is free to start again.
 _LEAST_SHOWN = 0.5
+_AHEAD = 12  # bodies; a large site's sums are far larger than the processor's cache
 _LOST = 1e-8  # what is left of a column's square, below which the other columns already span it
 
 
@@ -336,7 +338,9 @@ def accumulate(
     scale, most, least = np.float32(1 / dispersion), np.float32(worth), np.float32(_LEAST_SHOWN)
     one = np.float32(1)
     for slot in range(len(bodies)):
-        body = np.uint32(bodies[slot])
+        body, later = np.uint32(bodies[slot]), bodies[min(slot + _AHEAD, len(bodies) - 1)]
+        prefetch(cusums, later)
+        prefetch(onsets, later)
         score, information = scale * sums[slot, SCORE], scale * sums[slot, INFORMATION]
         for n in range(len(amounts)):  # with no branch, as the sums' signs cannot be foreseen
             was, amount = cusums[body, n], amounts[n]

@@ -47,6 +47,11 @@ class Masters:
     def nearest(self, place: Floats, squeeze: Floats, count: int) -> Indices:
         return np.argsort(np.sum(((self.places - place) @ squeeze) ** 2, axis=1), kind="stable")[:count]
 
+    def is_repeated(self, place: Floats, reach: float) -> bool:
+        """Whether more than one surveyed shot has been fired there."""
+        there = np.linalg.norm(self.places[self.surveyed] - place, axis=1) <= reach * _SAME_SHOT
+        return bool(self.events[self.surveyed][there].sum() > 1)
+
     def master_for(self, place: Floats, surveyed: bool, reach: float, first_row: int) -> int:
         """The master that a source there joins, which may be a new one."""
         apart = np.where(self.surveyed == surveyed, np.linalg.norm(self.places - place, axis=1), np.inf)

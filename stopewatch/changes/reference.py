@@ -55,6 +55,11 @@ class Reference:
     def start(cls, sensors: int) -> "Reference":
         return cls(Masters.empty(2 * sensors), PickErrors.start(sensors), Scoring.of(np.zeros(len(_SCALES))))
 
+    @property
+    def shares_of_a_ray(self) -> Floats:
+        """The learnt sill of each structure, over `ray_variance`."""
+        return _SILLS * np.exp(self.sills.values)
+
     def compare(
         self,
         site: Site,
@@ -111,6 +116,8 @@ class Reference:
             entered=allowed / (np.maximum(spread - guess.variance, noise) + _UNCHECKED * guess.variance),
             links=np.where(earlier >= rows.start, own[:, None] - earlier, 0).astype(np.int32),
             gains=(guess.shares / np.maximum(guess.weights, 1e-30)).astype(np.float32),
+            masters=np.column_stack([guess.used, np.full(len(noise), master)]).astype(np.int16),
+            shares=guess.shares.astype(np.float32),
         )
         masters.join(master, place, rays.table, fit.residual + guess.residual, picks.entered, own)
         return picks
@@ -129,6 +136,28 @@ class Reference:
     def add_sensors(self, count: int) -> None:
         self.masters.grow(0, 2 * count)
         self.errors.add_sensors(count)
+
+
+def squeeze_towards(sensors: Floats, source: Floats) -> Floats:
+    """The matrix that shortens a source's moves to what they count for.
+
+    Where the rays all leave one way, a move that way hardly changes their paths. It is also the way in which
+    a change of the rock moves the source, which must not take the event out of reach of its reference.
+    """
+    chords = sensors - source
+    away = np.mean(chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-6), axis=0)
+    return np.linalg.matrix_power(np.eye(3) - np.outer(away, away), _SQUEEZE)
+
+
+def correlations(metres: Floats, site: Site) -> Floats:
+    """Between sources that are so far apart: for each structure, and finally for the constant."""
+    lags = metres / (site.range * np.append(_SCALES, np.inf)[:, None, None])
+    return (1 + lags) * np.exp(-lags)
+
+
+def ray_variance(site: Site, slowness: Floats, metres: Floats) -> Floats:
+    """Under the prior. A ray averages the rock over its length, so it grows as length times range."""
+    return site.settings.prior.std**2 * slowness**2 * site.range * np.maximum(metres, site.range)
 
 
 class _Guess:
@@ -154,11 +183,7 @@ class _Guess:
             np.float32
         )
 
-        # Where the rays all leave one way, a move that way hardly changes their paths. It is also the way in
-        # which a change of the rock moves the source, which must not take the event out of reach of its
-        # reference.
-        away = np.mean((sensors - place) / metres[:, None], axis=0)
-        squeeze = np.linalg.matrix_power(np.eye(3) - np.outer(away, away), _SQUEEZE)
+        squeeze = squeeze_towards(sensors, place)
         near = masters.nearest(place, squeeze, _CANDIDATES)
         ranks = np.argsort(masters.weights[near][:, rays.table].T <= 0, axis=1, kind="stable")[
             :, :_NEIGHBOURS
@@ -175,15 +200,10 @@ class _Guess:
             sensors,
             rays.phase,
         )
-        # A ray averages the rock over its length, so its variance grows as length times range.
-        of_ray = site.settings.prior.std**2 * slowness**2 * site.range * np.maximum(metres, site.range)
-        sills = of_ray[:, None] * np.append(_SILLS * np.exp(reference.sills.values), _UNKNOWN_MEAN)
-        lags = cdist(points @ squeeze, points @ squeeze) / (
-            site.range * np.append(_SCALES, np.inf)[:, None, None]
-        )
+        sills = np.outer(ray_variance(site, slowness, metres), [*reference.shares_of_a_ray, _UNKNOWN_MEAN])
         values = masters.residuals[self.used, rays.table[:, None]] - modelled[:, 1:]
         kriged, variance, self.shares = kernels.krige(
-            (1 + lags) * np.exp(-lags), ranks, sills, self.weights, values
+            correlations(cdist(points @ squeeze, points @ squeeze), site), ranks, sills, self.weights, values
         )
         self.residual, self.residual_slopes = modelled[:, 0] + kriged[:, 0], kriged[:, 1:-1]
         self.variance, self.variance_slopes = variance[:, 0], variance[:, 1:-1]

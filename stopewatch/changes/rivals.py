@@ -7,6 +7,7 @@ import numpy as np
 from stopewatch.arrays import Floats
 from stopewatch.changes.history import IGNORED, Window
 from stopewatch.changes.kernels import HUBER
+from stopewatch.location.robust import MAD_TO_SIGMA
 
 _ONE_CLOCK = 6  # sensors that may share a digitiser
 _SUSPECTS = 24  # sensors, those with the largest mean residuals, among which such a group is looked for
@@ -14,6 +15,7 @@ _EACH_SENSOR = 1.0  # the log-likelihood that naming one more of them costs
 _CLOCK_TURNS = 4
 _SUPPORTS = 0.5  # log-likelihood from which a sensor counts as showing the body
 _MOST_EVENTS = 50
+_USUAL_EVENTS = 8  # that are taken to agree as usual, since a few events tell their spread poorly
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,17 @@ class Support:
     whole: float
     of_sensors: float  # with no sensor counting for more than it is worth
     sensors: list[int]  # that show it, best first
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slip:
+    """One sensor's picks have moved against its own older ones."""
+
+    sensor: int
+    onset_seconds: float
+    events: int  # since the onset
+    seconds: float  # late positive
+    scatter: float  # of its picks about that; their learnt error would not do, as it grows with a slip
 
 
 def supporters(window: Window, signature: Floats, residual: Floats) -> tuple[list[str], list[int]]:
@@ -57,6 +70,34 @@ def support(window: Window, delays: Floats, worth: float, dispersion: float) -> 
     )
 
 
+def of_sensors(window: Window, delays: Floats, worth: float, dispersion: float) -> float:
+    """That of `support`. While no sensor gives more than it is worth, a linear estimate will do."""
+    signature, picks = window.signature(delays), window.picks
+    gains = (
+        np.bincount(window.sensor, picks.weights * signature * (picks.residual - signature / 2)) / dispersion
+    )
+    return (
+        float(gains.sum()) if gains.max() <= worth else support(window, delays, worth, dispersion).of_sensors
+    )
+
+
+def disagreement(window: Window, delays: Floats, dispersion: float) -> float:
+    """The variance of the events' own estimates of a body, over what the site's picks usually give.
+
+    The events of one cluster may be picked in two ways, and their sum then wanders further than others do.
+    """
+    signature, picks = window.signature(delays), window.picks
+    scores, informations = (
+        window.by_event(picks.weights * signature * other) for other in (picks.residual, signature)
+    )
+    shares = informations / max(float(informations.sum()), 1e-30)
+    witnesses = 1 / max(float(shares @ shares), 1e-30)
+    spread = (
+        np.sum((scores - shares * scores.sum()) ** 2) / max(float(informations.sum()), 1e-30) / dispersion
+    )
+    return max(float(witnesses * spread + _USUAL_EVENTS) / (witnesses - 1 + _USUAL_EVENTS), 1)
+
+
 def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
     """The log-likelihood ratio of a step in one clock, and the sensors that would share it.
 
@@ -69,15 +110,37 @@ def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
     columns = window.replay(window.sensor[:, None] == suspects)[0]
     scores, informations = (weights * residual) @ columns, columns.T @ (weights[:, None] * columns)
     groups = [_likeliest_group(sign * scores, informations, dispersion) for sign in (1, -1)]
-    unexplained, clocks = window.refitted(residual)[0].sum(), []
-    for group in groups:
-        shared, left, weights = columns[:, group].sum(axis=1), residual, window.picks.weights
-        for _ in range(_CLOCK_TURNS):
-            offset = (weights * shared) @ left / max((weights * shared) @ shared, 1e-30)
-            losses, left, weights = window.refitted(left - offset * shared)
-        gain = float(unexplained - losses.sum()) / dispersion - _EACH_SENSOR * (len(group) - 1)
-        clocks.append((gain, suspects[group].tolist()))
-    return max(clocks)
+    return max(
+        (
+            _step(window, columns[:, group].sum(axis=1))[0] / dispersion - _EACH_SENSOR * (len(group) - 1),
+            suspects[group].tolist(),
+        )
+        for group in groups
+    )
+
+
+def slip_of(window: Window, sensor: int, dispersion: float) -> tuple[float, Slip]:
+    """The log-likelihood ratio of a step in one sensor's clock, and that step."""
+    own = window.sensor == sensor
+    gain, offset = _step(window, signature := window.signature(own))
+    left = window.refitted(window.picks.residual - offset * signature)[1]
+    return gain / dispersion, Slip(
+        sensor=sensor,
+        onset_seconds=float(window.seconds.min()),
+        events=len(window.ids),
+        seconds=offset,
+        scatter=MAD_TO_SIGMA * float(np.median(np.abs(left[own]))),
+    )
+
+
+def _step(window: Window, signature: Floats) -> tuple[float, float]:
+    """The loss that a step with that signature takes away, and its size."""
+    left, weights, total = window.picks.residual, window.picks.weights, 0.0
+    for _ in range(_CLOCK_TURNS):
+        offset = float((weights * signature) @ left) / max(float((weights * signature) @ signature), 1e-30)
+        losses, left, weights = window.refitted(left - offset * signature)
+        total += offset
+    return float(window.refitted(window.picks.residual)[0].sum() - losses.sum()), total
 
 
 def _likeliest_group(scores: Floats, informations: Floats, dispersion: float) -> list[int]:

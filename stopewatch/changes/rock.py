@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from stopewatch.arrays import Floats, Mask
-from stopewatch.changes import rivals
+from stopewatch.changes import rivals, structure
 from stopewatch.changes.background import Background
 from stopewatch.changes.bodies import Body
 from stopewatch.changes.fitting import Fitted, fit, is_free, likeliest_step, retime
@@ -26,7 +26,7 @@ from stopewatch.mine.site import Site
 from stopewatch.model import Model
 
 # Why a body that met the threshold was, or was not, declared.
-Verdict = Literal["rock", "too_weak", "few_sensors", "one_clock", "undecided"]
+Verdict = Literal["rock", "too_weak", "few_sensors", "one_clock", "structure", "undecided"]
 _FOLLOW_EVERY = 8  # events between two looks at the changes that stand
 _FOLLOW_SHARE = 0.15  # they are fitted again once their newest step has this share more events behind it
 _GLANCE = 150  # between fits, a step is looked for in only so many events
@@ -38,11 +38,10 @@ _FROM_SENSORS = 0.75  # what a body needs once no sensor counts for more than it
 # much more, times the share of events that are odd.
 _BESIDE_A_YOUNG_ONE = 5.0
 _PATIENCE = 2.5  # a case that is still undecided at this much evidence goes against the sensors
+_A_CLOCK = 0.7  # of that evidence, which a step in one sensor's picks needs for its clock to be accused
 _ROCK_MARGIN = 6.0  # log-likelihood by which a body must beat a clock; it has more ways to fit
 _SAME_BODY = 0.6  # of a lead's evidence; the scan's best of thousands beats the right body by about so much
-_SETTLING = (
-    25  # events after a declaration in which its shape is too rough to tell a second body from its error
-)
+_SETTLING = 25  # events after a declaration, in which its shape's error would pass for a second body
 _YOUNG = 100  # events behind a shape, up to which each fit of it also starts afresh
 _RESHAPE_AT = 1.4  # times the events that a shape was last fitted to
 _SHOWN_BEFORE = 100  # events before an onset, at the least, that its timeline shows
@@ -73,9 +72,11 @@ class RockTest:
     settled: list[Track] = field(default_factory=list)  # accepted, or too slight to follow; only taken off
     declared: int = 0  # tracks so far
     verdict: Verdict | None = None  # the last
-    pause: int = 0
+    pause: int = 0  # events
+    waiting: list[Lead] = field(default_factory=list)  # the open cases that the pause is for
     followed_at: int = 0  # the count of events at which the tracks were last fitted
     scan_is_stale: bool = False  # the history has been explained further since the scan summed it
+    slipped: list[rivals.Slip] = field(default_factory=list)  # for the test of the sensors to take up
 
     @classmethod
     def start(cls, site: Site) -> "RockTest":
@@ -97,8 +98,8 @@ class RockTest:
             self.threshold = Threshold.start(len(leads), self.threshold.events)
         self.threshold.note(leads, seconds, self._from_sensors)
         thresholds = self.threshold.values(site)
-        lead, needed = _nearest_its_threshold(leads, thresholds)
         self.pause -= 1
+        self.waiting = self.waiting if self.pause > 0 else []
         if not site.settings.filter.test or self.threshold.events < FEWEST:
             return []
         for_a_step = _FURTHER_STEP * float(np.median(thresholds))
@@ -107,9 +108,16 @@ class RockTest:
             if self._is_time_to_follow(site, for_a_step)
             else []
         )
-        if lead.strength >= needed and self.pause <= 0:
-            revisions += self._weigh(site, lead, needed, for_a_step)
+        due = [pair for pair in zip(leads, thresholds.tolist(), strict=True) if self._is_due(*pair)]
+        if due:
+            revisions += self._weigh(site, *max(due, key=lambda pair: pair[0].strength / pair[1]), for_a_step)
         return revisions
+
+    def _is_due(self, lead: Lead, threshold: float) -> bool:
+        """A case that waits holds up no other place. After a declaration, every place waits."""
+        if lead.strength < threshold or (self.pause > 0 and not self.waiting):
+            return False
+        return not any(lead.amount * case.amount > 0 and lead.body.meets(case.body) for case in self.waiting)
 
     def _compare(
         self, site: Site, observation: Observation, seconds: float, model: Model, allowed: Mask
@@ -127,13 +135,13 @@ class RockTest:
     def _weigh(self, site: Site, lead: Lead, threshold: float, for_a_step: float) -> list[Revision]:
         """Declare the lead, unless it is too weak, or known changes or the sensors could have made it."""
         revisions, found = [], self._fitted(site, lead, lead.body, reshape=False)
-        self.verdict, blamed = self._judge(found, threshold, against_clocks=False)
+        self.verdict, blamed = self._judge(site, found, threshold, against_clocks=False)
         if self.verdict == "rock" and self.tracks:
             revisions = self._follow(site, for_a_step, contested=True)
             if not revisions and (revisions := self._claim(site, lead)):
                 self._describe(site)
             found = self._fitted(site, lead, lead.body, reshape=False)
-            self.verdict, blamed = self._judge(found, threshold, against_clocks=False)
+            self.verdict, blamed = self._judge(site, found, threshold, against_clocks=False)
         if (
             self.verdict == "rock"
         ):  # only now is its shape set free, since a free shape finds support anywhere
@@ -141,15 +149,20 @@ class RockTest:
                 self._fitted(site, lead, body, reshape=True) for body in self.scan.alternatives(site, lead)
             ]
             found = self._fitted(site, lead, max(starts, key=lambda each: each.gain).track.body, reshape=True)
-            self.verdict, blamed = self._judge(found, threshold, against_clocks=True)
+            self.verdict, blamed = self._judge(site, found, threshold, against_clocks=True)
 
         if self.verdict == "rock":
             revisions.append(self._declare(site, found))
             self.threshold.leave_out(lead.onset)
-            self.pause = _SETTLING
-        elif self.verdict == "undecided":
-            self.pause = max(_PAUSE, int(_PAUSE_SHARE * len(found.window.ids)))
+            self.pause, self.waiting = _SETTLING, []
+        elif self.verdict in ("undecided", "structure"):
+            wait = max(_PAUSE, int(_PAUSE_SHARE * len(found.window.ids)))
+            self.pause = min(self.pause, wait) if self.waiting else wait
+            self.waiting.append(lead)
         elif self.verdict != "too_weak":
+            if self.verdict == "few_sensors":
+                gain, slip = rivals.slip_of(found.window, blamed[0], self.scan.dispersion)
+                self.slipped += [slip] * (gain >= _A_CLOCK * _PATIENCE * threshold)
             self.ignore(found.window, np.isin(found.window.sensor, blamed))
         elif self.scan_is_stale:
             self.scan.again(site, self.history)
@@ -158,7 +171,9 @@ class RockTest:
             self.scan.dismiss(self.threshold.values(site))
         return revisions
 
-    def _judge(self, found: Fitted, threshold: float, *, against_clocks: bool) -> tuple[Verdict, list[int]]:
+    def _judge(
+        self, site: Site, found: Fitted, threshold: float, *, against_clocks: bool
+    ) -> tuple[Verdict, list[int]]:
         """The verdict, and the sensors that it goes against."""
         support = rivals.support(found.window, found.delays, self.slips.odds.worth, self.scan.dispersion)
         # A sum may hold evidence that has since been explained, or that has left the history.
@@ -167,8 +182,12 @@ class RockTest:
         waited_enough = support.whole >= _PATIENCE * threshold
         if support.of_sensors < _FROM_SENSORS * threshold:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
+        if support.whole < threshold * self._allowance(site, found.window, found.delays, found.track.amount):
+            return "structure", []
         if not against_clocks:
             return "rock", []
+        if support.whole < threshold * rivals.disagreement(found.window, found.delays, self.scan.dispersion):
+            return "undecided", []
         beside_another = _FROM_SENSORS + _BESIDE_A_YOUNG_ONE * self.scan.odd_events.share
         if support.of_sensors < beside_another * threshold and self._has_a_young_track():
             return "undecided", []
@@ -177,13 +196,17 @@ class RockTest:
             return "rock", []
         return "one_clock" if waited_enough and clock > support.whole else "undecided", sharing
 
+    def _allowance(self, site: Site, window: Window, delays: Floats, amount: float) -> float:
+        whole = structure.overcount(self.reference, site, window, window.signature(delays))
+        return structure.allowance(site, whole, self.scan.dispersion, amount)
+
     def _has_a_young_track(self) -> bool:
         return any(len(self.history.since(track.onset_seconds).ids) < 2 * _YOUNG for track in self.tracks)
 
     def _from_sensors(self, lead: Lead) -> float:
         window = self.history.last(self.history.dropped_events + len(self.history.ids) - lead.onset)
         delays = lead.amount * lead.body.delays(window.picks.paths, window.picks.travel, window.phase)
-        return rivals.support(window, delays, self.slips.odds.worth, self.scan.dispersion).of_sensors
+        return rivals.of_sensors(window, delays, self.slips.odds.worth, self.scan.dispersion)
 
     def _behind(self, lead: Lead) -> Window:
         """The events that a lead's sum holds, and as many before them."""
@@ -254,8 +277,11 @@ class RockTest:
             onset, ratio = likeliest_step(
                 track.body, history.since(last), after_fitted=is_free(track.steps[-1], history)
             )
-            if ratio / self.scan.dispersion >= needed and onset > last:
-                revisions.append(self._add_step(site, place, onset))
+            if (evidence := ratio / self.scan.dispersion) >= needed and onset > last:
+                window = history.since(onset)
+                unit = track.body.delays(window.picks.paths, window.picks.travel, window.phase)
+                if evidence >= needed * self._allowance(site, window, unit, 0.0):
+                    revisions.append(self._add_step(site, place, onset))
         self._describe(site)
         return revisions
 
@@ -359,9 +385,4 @@ class RockTest:
 
 def _undoes(track: Track, earlier: Track) -> bool:
     """Whether a body only takes back part of an earlier one, which was fitted too large there."""
-    apart = float(np.linalg.norm(track.body.centre - earlier.body.centre))
-    return track.sign != earlier.sign and apart < _OVERLAP * (track.body.radius + earlier.body.radius)
-
-
-def _nearest_its_threshold(leads: list[Lead], thresholds: Floats) -> tuple[Lead, float]:
-    return max(zip(leads, thresholds.tolist(), strict=True), key=lambda pair: pair[0].strength / pair[1])
+    return track.sign != earlier.sign and track.body.meets(earlier.body, _OVERLAP)

@@ -4,6 +4,7 @@ A large amount's sum finds a step within a few events. A small amount's gathers 
 finds creep.
 """
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -89,13 +90,14 @@ class _Banks:
         volumes = np.array([shape.radius**3 for shape in shapes])
         self.penalties = np.log(families * self.promised.shape.radius**3 / volumes)
         self.parts = cores() if self.each[-1].rows.stop >= _WORTH_THREADS else 1
-        self.largest = max(len(bank.centres) for bank in self.each)
+        self.largest, self._scratch = max(len(bank.centres) for bank in self.each), threading.local()
 
-    def scratch(self) -> tuple[Indices, Floats]:
-        """What `kernels.sweep` works in."""
-        return np.full(self.largest, -1, dtype=np.int32), np.empty(
-            (self.largest, kernels.COLUMNS), dtype=np.float32
-        )
+    def scratch(self, use: str) -> tuple[Indices, Floats]:
+        """What `kernels.sweep` works in. Each thread keeps its own, one for each use at a time."""
+        if use not in (kept := vars(self._scratch)):
+            sums = np.empty((self.largest, kernels.COLUMNS), dtype=np.float32)
+            kept[use] = np.full(self.largest, -1, dtype=np.int32), sums
+        return kept[use]
 
 
 _banks = lru_cache(maxsize=4)(_Banks)
@@ -174,7 +176,7 @@ class Scan:
     def best_along(self, site: Site, path: Floats) -> list[Body]:
         """Of the bodies that one ray crosses, the few with the most evidence."""
         banks, found = _banks(site.layout.grid, site.range), []
-        slots, sums = banks.scratch()
+        slots, sums = banks.scratch("any")
         for bank, penalty in zip(banks.each, banks.penalties, strict=True):
             crossed = kernels.sweep(
                 path[None], np.ones((1, 8)), bank.to_cells, bank.index, 1 / _APART, slots, sums
@@ -202,15 +204,17 @@ class Scan:
             crossed = kernels.sweep(paths, rays, bank.to_cells, bank.index, 1 / _APART, *scratch)
             return crossed, scratch[1][: len(crossed)]
 
-        promised = sweep(banks.promised, banks.scratch())
+        promised = sweep(banks.promised, banks.scratch("promised"))
         own = _dispersion_of(promised[1])
         dispersion = max(self.dispersion, (own or 0) / _MOST_DISPERSED)
         if first_recent is not None:
             self._note_coverage(*promised, older[first_recent], own)
 
-        def count(part: int) -> None:
-            scratch = banks.scratch()
-            for place in range(part, len(banks.each), banks.parts):
+        places = iter(range(len(banks.each)))  # each thread takes the next bank that is left
+
+        def count(_: int) -> None:
+            scratch = banks.scratch("any")
+            for place in places:
                 bank = banks.each[place]
                 crossed, sums = promised if bank is banks.promised else sweep(bank, scratch)
                 cusums, onsets = self.cusums[bank.rows], self.onsets[bank.rows]
@@ -218,10 +222,7 @@ class Scan:
                     cusums, onsets, crossed, sums, self.amounts, older, number, dispersion, worth
                 )
 
-        if banks.parts > 1:
-            in_parallel(count, range(banks.parts))
-        else:
-            count(0)
+        in_parallel(count, range(banks.parts))
         if first_recent is not None:
             self.odd_events.note(float((gains - banks.penalties).max() > _ODD))
         totals -= banks.penalties[:, None]

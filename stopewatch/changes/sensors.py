@@ -3,7 +3,8 @@
 in use --a CUSUM is met, and no body of rock explains it--> barred
 barred --its fault is plain, or 30 more picks confirm it--> named, which raises the alert
 barred --30 picks show a slight, steady delay--> in use, with that delay in its station terms
-named  --30 picks are sound--> in use
+in use --it has crept against its own old picks, which the test of the rock found--> named
+named  --30 picks are sound, or its clock is nearly right again--> in use
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from stopewatch.changes import sensor_faults
 from stopewatch.changes.bodies import Body
 from stopewatch.changes.evidence import Evidence, Run
 from stopewatch.changes.history import IGNORED
+from stopewatch.changes.rivals import Slip
 from stopewatch.changes.sensor_faults import Diagnosis, SensorFit, is_sound
 from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
 from stopewatch.mine.site import Site
@@ -28,6 +30,8 @@ _FEWEST_PICKS, _FEWEST_TO_REDIAGNOSE = 6, 10
 _SLIGHT = 1.8  # pick errors; a steady delay below this is a station term, and no fault
 # The same for a delay that a sensor has had from its first picks. Damaged rock around its hole gives those.
 _SLIGHT_FROM_THE_START = 3.0
+# A clock that is mended may seem out by this many pick errors: the model still holds some of its creep.
+_MENDED = 1.3
 _SCATTER = 2.0  # the most that a sound sensor's scatter adds to its mean squared score
 _CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
 _AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
@@ -140,6 +144,28 @@ class SensorTest:
             return self.faults[-1]
         return None
 
+    def take_up(self, slip: Slip) -> bool:
+        """Name a clock that crept, so slowly that the filter followed it. True if it is now barred."""
+        if slip.sensor in self.barred or abs(slip.seconds) < _SLIGHT * slip.scatter:
+            return False
+        residuals = np.concatenate(
+            [event.left_out_residual[event.sensor == slip.sensor] for event in self.history]
+        )[-_REVIEW:]
+        if len(residuals) < _FEWEST_PICKS:
+            return False
+        self.forget(slip.sensor)
+        self.absorbed[slip.sensor] += slip.seconds - np.median(residuals)  # `review` takes it back
+        self.faults.append(
+            Fault(
+                sensor=slip.sensor,
+                onset_seconds=slip.onset_seconds,
+                diagnosis=Diagnosis("clock_offset", abs(slip.seconds), offset=slip.seconds),
+                events=slip.events,
+                named=True,
+            )
+        )
+        return True
+
     def _since_onset(self, sensor: int) -> Run:
         test = int(np.argmax(self.cusums[sensor]))
         ratios = [
@@ -155,7 +181,7 @@ class SensorTest:
         for fault in list(self.faults):
             sensor, scores = fault.sensor, np.array(fault.scores)
             judged = len(scores) >= _REVIEW
-            if judged and not fault.named and (delay := self._slight_delay(fault, site)) is not None:
+            if judged and (delay := self._slight_delay(fault, site)) is not None:
                 self.faults.remove(fault)
                 self.absorbed[sensor] += delay * self._has_a_past(sensor, fault.onset_seconds)
                 corrections.append(Correction(sensor, delay, relearn=True))
@@ -188,6 +214,8 @@ class SensorTest:
         sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.scores).sum())
         # A creeping clock is many slight faults, so those that were absorbed count against it.
         slight = _SLIGHT if self._has_a_past(fault.sensor, fault.onset_seconds) else _SLIGHT_FROM_THE_START
+        if fault.named:
+            slight = _MENDED * (fault.diagnosis.offset is not None and not is_sound(np.array(fault.scores)))
         if abs(delay + self.absorbed[fault.sensor]) >= slight * sigma:
             return None
         if not is_sound(np.array(fault.scores) - delay / sigma):

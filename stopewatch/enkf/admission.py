@@ -23,6 +23,7 @@ class Admitted:
     late: bool  # a later event came before it
     barred: Mask = field(init=False)  # picks of sensors that are set aside
     stale: Mask = field(init=False)  # picks that saw the rock as it was before a change that the model holds
+    repeated: bool = False  # a shot from a place that was fired at before
     firing_variance: float = 0.0  # square seconds, for a blast whose firing time is given
 
     def set_aside(self, barred: list[int], tracks: list[Track]) -> None:

@@ -12,10 +12,10 @@ The cost is cubic in the picks of a batch, which is what limits a batch's size.
 """
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from stopewatch.enkf.ensemble import DELAYS, Ensemble
-from stopewatch.enkf.paths import Paths
+from stopewatch.enkf.paths import Paths, Source
 from stopewatch.enkf.taper import RayView
 from stopewatch.geostatistics.random_fields import centred
 from stopewatch.grid import Array
@@ -23,22 +23,41 @@ from stopewatch.grid import Array
 _TOLD_APART = 0.01  # the share of what a term does to the picks that moving the sources must leave
 
 
-def whitener(jacobian: Array, variance: Array) -> Array:
-    """Rows that take picks to independent unit errors on which the hypocentre has no effect.
+class _Whitener:
+    """B, which takes picks to unit errors on which no hypocentre has an effect.
 
-    A pick of infinite variance gets a column of zeros.
+    It scales each pick, and then takes off the few directions that each event's source spans. It is square,
+    so those directions stay in S, where they hold nothing.
     """
-    used = np.isfinite(variance)
-    weights = 1 / np.sqrt(variance[used])
-    basis = np.linalg.qr(jacobian[used] * weights[:, None], mode="complete")[0][:, jacobian.shape[1] :]
-    rows = np.zeros((basis.shape[1], len(variance)))
-    rows[:, used] = basis.T * weights
-    return rows
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._scales = np.concatenate([source.variance for source in sources])[:, None] ** -0.5
+        self._basis = linalg.block_diag(
+            *(np.linalg.qr(source.jacobian * self._scales[source.rows])[0] for source in sources)
+        )
+
+    def times(self, matrix: Array) -> Array:
+        return self._unfitted(self._scales * matrix)
+
+    def transposed_times(self, matrix: Array) -> Array:
+        return self._scales * self._unfitted(matrix)
+
+    def around(self, covariance: Array) -> Array:
+        """B P B^T, in the place of a symmetric P."""
+        covariance *= self._scales
+        covariance *= self._scales.T
+        along = covariance @ self._basis
+        along -= self._basis @ (self._basis.T @ along) / 2
+        covariance -= np.hstack([self._basis, along]) @ np.hstack([along, self._basis]).T
+        return covariance
+
+    def _unfitted(self, matrix: Array) -> Array:
+        return matrix - self._basis @ (self._basis.T @ matrix)
 
 
 def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.random.Generator | None) -> None:
     """Update the ensemble in place, with a taper of that support. Given `rng`, observations are perturbed."""
-    whiteners = [whitener(source.jacobian, source.variance) for source in paths.sources]
+    whitener = _Whitener(paths.sources)
     views = [
         RayView(ensemble.rock, -paths.seconds, support),
         RayView(ensemble.ratio, -paths.shear_seconds, support and 2 * support),  # it is twice as smooth
@@ -53,28 +72,23 @@ def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.ran
         shown = np.sum(paths.deviations**2) / (ensemble.members - 1)
         strength = min(1.0, shown / max(np.trace(covariance), 1e-30))
         covariance *= strength
-    slopes = sparse.hstack(
-        [
-            _told_apart(paths, whiteners),
-            sparse.eye_array(len(ensemble.terms) - DELAYS, format="csr")[paths.table],
-        ],
-        "csr",
-    )
-    with_terms = slopes @ ensemble.term_covariance
-    covariance += slopes @ with_terms.T
+    overall, delays = _told_apart(paths, whitener), DELAYS + paths.table
+    with_terms = overall @ ensemble.term_covariance[:DELAYS] + ensemble.term_covariance[delays]
+    covariance += overall @ with_terms[:, :DELAYS].T
+    covariance += with_terms.T[delays]
     for source in paths.sources:
         covariance[source.rows, source.rows] += source.firing_variance
 
-    unit = _blockwise(whiteners, _blockwise(whiteners, covariance).T)
+    unit = whitener.around(covariance)
     diagonal = np.diag_indices_from(unit)
     unit[diagonal] += 1
-    root = linalg.cholesky(unit, lower=True, overwrite_a=True)
+    root = linalg.cholesky(unit.T, lower=True, overwrite_a=True)
 
     def solve(matrix: Array, right: Array, trans: str = "N") -> Array:
         return linalg.solve_triangular(matrix, right, lower=True, trans=trans, check_finite=False)
 
-    innovation = solve(root, _blockwise(whiteners, paths.innovation[:, None]))
-    deviations = _blockwise(whiteners, paths.deviations)
+    innovation = solve(root, whitener.times(paths.innovation[:, None]))
+    deviations = whitener.times(paths.deviations)
     if rng is None:
         shifted = root.copy(order="K")
         shifted[diagonal] += 1
@@ -82,22 +96,22 @@ def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.ran
     else:
         deviations = solve(root, centred(rng.standard_normal(deviations.shape)) - deviations)
     weights = solve(root, np.hstack([deviations, innovation]), "T")
-    weights = strength * _blockwise([block.T for block in whiteners], weights)
+    weights = strength * whitener.transposed_times(weights)
     for view in views:
         view.update(weights, paths.deviations)
 
-    gain = solve(root, _blockwise(whiteners, with_terms))
+    gain = solve(root, whitener.times(with_terms))
     ensemble.terms += gain.T @ innovation[:, 0]
     ensemble.term_covariance -= gain.T @ gain
 
 
-def _told_apart(paths: Paths, whiteners: list[Array]) -> Array:
+def _told_apart(paths: Paths, whitener: _Whitener) -> Array:
     """The slopes by the levels and the anisotropy, less the combinations that only move the sources.
 
     Under a flat array a tilt of the fabric is nearly a shift of every source. What little tells them apart is
     mostly the model's error, the same at every event, and learning from it sends the sources far astray.
     """
-    left, whole = _blockwise(whiteners, paths.overall), paths.overall.copy()
+    left, whole = whitener.times(paths.overall), paths.overall.copy()
     for source in paths.sources:
         whole[source.rows] -= np.average(whole[source.rows], axis=0, weights=1 / source.variance)
         whole[source.rows] /= np.sqrt(source.variance)[:, None]
@@ -106,9 +120,3 @@ def _told_apart(paths: Paths, whiteners: list[Array]) -> Array:
     shares, combinations = linalg.eigh(left.T @ left, shown)
     hidden = combinations[:, shares < _TOLD_APART]
     return paths.overall - paths.overall @ hidden @ (hidden.T @ shown)
-
-
-def _blockwise(blocks: list[Array], matrix: Array) -> Array:
-    """The block-diagonal matrix of `blocks`, times `matrix`."""
-    pieces = np.split(matrix, np.cumsum([block.shape[1] for block in blocks])[:-1])
-    return np.vstack([block @ piece for block, piece in zip(blocks, pieces, strict=True)])

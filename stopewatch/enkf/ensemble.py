@@ -19,11 +19,13 @@ from stopewatch.geostatistics.prior import station_std
 from stopewatch.grid import Array
 from stopewatch.mine.site import Site
 from stopewatch.model import CHANGE, STATIC, Fields, Model
+from stopewatch.threads import cores, in_parallel
 
 # The terms are the two levels, then the anisotropy of P and of S, then each sensor's P and S delay.
 LEVELS, DELAYS = 2, 2 + 2 * NUMBERS
 _LARGEST_LOG = np.log(3.0)  # no rock is this far from its reference model
 _LARGEST_STD = 2.0
+_WORTH_THREADS = 2_000_000  # values
 _LEAST_SQUARE = 0.1  # of the anisotropy's matrix: no rock is three times as fast one way as on average
 
 
@@ -59,7 +61,9 @@ class Ensemble:
             rock = rock + self.rock.deviations[:, :, member].sum(axis=0)
             ratio = ratio + self.ratio.deviations[0, :, member]
         ratio = self.ratio.lattice.resample(ratio, self.rock.lattice).ravel()
-        return np.stack([rock + self.terms[0], rock + ratio + self.terms[:LEVELS].sum()]).astype(np.float32)
+        logs = np.stack([rock, rock + ratio])
+        logs += np.cumsum(self.terms[:LEVELS]).astype(np.float32)[:, None]
+        return logs
 
     def delays(self, sensor: int) -> Array:
         """A view of a sensor's P and S terms."""
@@ -79,10 +83,10 @@ class Ensemble:
     def summary(self, *, detectable: Array, since_baseline: Array) -> Model:
         """Its means and spreads, beside what the test for change gives. Raises if it cannot be rock."""
         lattice, logs = self.rock.lattice, self.logs()
-        _, change, rock = kernels.variances(self.rock.deviations)
-        ratio = self.ratio.lattice.resample(kernels.variances(self.ratio.deviations)[0], lattice).ravel()
+        _, change, rock = variances_of(self.rock.deviations)
+        ratio = self.ratio.lattice.resample(variances_of(self.ratio.deviations)[0], lattice).ravel()
         levels = self.term_covariance[:LEVELS, :LEVELS]
-        stds = np.sqrt(np.stack([rock + levels[0, 0], rock + ratio + levels.sum()])).astype(np.float32)
+        stds = np.sqrt(np.stack([rock + float(levels[0, 0]), rock + ratio + float(levels.sum())]))
         finite = (
             np.abs(logs).max() < _LARGEST_LOG and stds.max() < _LARGEST_STD and np.isfinite(self.terms).all()
         )
@@ -98,6 +102,14 @@ class Ensemble:
             since_baseline=since_baseline,
             anisotropy=self.anisotropy.copy(),
         )
+
+
+def variances_of(deviations: Array) -> Array:
+    """At each node, the variance of the first field, of the last, and of their sum."""
+    variances = np.empty((3, deviations.shape[1]), dtype=np.float32)
+    parts = cores() if deviations.size >= _WORTH_THREADS else 1
+    in_parallel(lambda part: kernels.variances(deviations, variances, part, parts), range(parts))
+    return variances
 
 
 def prior(site: Site, rng: np.random.Generator) -> Ensemble:
@@ -125,5 +137,5 @@ def prior(site: Site, rng: np.random.Generator) -> Ensemble:
         ratio=Fields(coarse, np.zeros((1, coarse.size), dtype=np.float32), ratio[None]),
         terms=np.concatenate([np.zeros(LEVELS), site.layout.anisotropy.ravel(), np.zeros(tables)]),
         term_covariance=np.diag(np.square(stds)),
-        prior_variance=kernels.variances(deviations)[0],
+        prior_variance=variances_of(deviations)[0],
     )

@@ -26,7 +26,7 @@ from stopewatch.enkf.prediction import Batch, Prediction
 from stopewatch.enkf.reporting import report
 from stopewatch.enkf.scales import Scales
 from stopewatch.enkf.screening import Screened, screen, with_shared_doubt
-from stopewatch.enkf.thinning import is_costly, thinned
+from stopewatch.enkf.thinning import MOST_PICKS, is_costly, most_telling, thinned
 from stopewatch.findings import Anisotropy
 from stopewatch.geostatistics.prior import station_std
 from stopewatch.location.observation import Observation, Rays
@@ -85,7 +85,7 @@ class Filter:
         if settings.forecast.sphere_change or settings.filter.solver != "rays":
             return 1  # the published method, which gains nothing from a batch
         fit = np.searchsorted(
-            np.cumsum(np.maximum(picks, _FEWEST_PICKS)), settings.filter.batch_picks, "right"
+            np.cumsum(np.clip(picks, _FEWEST_PICKS, MOST_PICKS)), settings.filter.batch_picks, "right"
         )
         return int(np.clip(fit, 1, max(self.state.events, _FIRST_BATCH)))
 
@@ -195,13 +195,16 @@ class Filter:
         return Prediction(ensemble, batch, full - along_rays.travel[:, None] - along_rays.deviations)
 
     def _screen(self, events: list[Admitted], prediction: Prediction) -> list[Screened]:
-        scales, screened = self.state.scales, []
+        scales, masters, screened = self.state.scales, self.state.rock_test.reference.masters, []
         for each, own in zip(events, prediction.batch.spans, strict=True):
             if not each.rays.jacobian.size:
                 stated = each.observation.firing_sigma
                 each.firing_variance = (
                     scales.firing_sigma(self.site.layout.pick_sigma) if stated is None else stated
                 ) ** 2
+            each.repeated = each.rays.jacobian.shape[1] < 4 and masters.is_repeated(
+                each.source.position, self.site.range
+            )
             fields, terms = prediction.covariances(own)
             fields *= (scales.prior / self.state.prior_in_ensemble) ** 2
             judged = screen(each, prediction.innovation[own], fields, terms, scales, self.site)
@@ -218,6 +221,9 @@ class Filter:
                 state.sensor_test.add(_evidence(each, prediction.travel[own].copy(), judged))
         if not site.settings.filter.test:
             return
+        while state.rock_test.slipped:
+            if state.sensor_test.take_up(slip := state.rock_test.slipped.pop()):
+                state.rock_test.forget_sensors([slip.sensor])
         corrections = state.sensor_test.review(site)
         while fault := state.sensor_test.find_fault(site, partial(state.rock_test.rivals_of, site)):
             state.rock_test.forget_sensors([fault.sensor])
@@ -246,6 +252,8 @@ class Filter:
             variance = np.where(
                 each.stale | np.isin(each.rays.sensor, state.sensor_test.barred), np.inf, judged.variance
             )
+            if not self.site.settings.forecast.sphere_change:
+                variance = most_telling(variance, judged.sigma)
             if np.isfinite(variance).sum() > each.rays.jacobian.shape[1]:
                 sources.append(
                     Source(

@@ -5,16 +5,18 @@ import numpy as np
 from stopewatch.arrays import Floats
 from stopewatch.changes.scan import lowest_caution
 from stopewatch.enkf import kernels
-from stopewatch.enkf.ensemble import DELAYS, Ensemble
+from stopewatch.enkf.ensemble import DELAYS, Ensemble, variances_of
 from stopewatch.geostatistics import random_fields
 from stopewatch.geostatistics.prior import station_std
 from stopewatch.mine.site import Site
 from stopewatch.model import CHANGE, Fields
 from stopewatch.settings.site_file import Levels
+from stopewatch.threads import in_parallel
 
 _OF_CAUTION = 0.1  # the default noise, per root hour: unobserved rock may reach the caution level in days
 _RATIO_NOISE = 0.25  # of the change field's
 _RATIO_HEADROOM = 1.25  # the ratio field's spread stops at this many times its prior's
+_SLAB_NODES = 8000  # whose noise is made at a time
 _TERM_WANDER = 0.01  # of a pick's error, per root hour
 
 
@@ -35,13 +37,21 @@ def let_time_pass(
     size = noise_rate(site) * np.sqrt(-0.5 * settings.fade_hours * np.expm1(-2 * hours / settings.fade_hours))
     moved = np.float32(share) * rock.mean[CHANGE]
     rock.mean += np.stack([moved, -moved])
-    noise = random_fields.smooth_noise(rock.lattice, site.range, ensemble.members, rng)
-    kernels.fade(rock.deviations, share, noise, size, np.float32(scale**2) * ensemble.prior_variance)
+    noise = random_fields.smooth_slabs(rock.lattice, site.range, ensemble.members, rng)
+    most, plane = np.float32(scale**2) * ensemble.prior_variance, rock.lattice.size // rock.lattice.shape[0]
+    planes = max(_SLAB_NODES // plane, 1)
+
+    def fade(first: int) -> None:
+        nodes = slice(first * plane, (first + planes) * plane)
+        static, change = rock.deviations[:, nodes]
+        kernels.fade(static, change, share, noise(slice(first, first + planes)), size, most[nodes])
+
+    in_parallel(fade, range(0, rock.lattice.shape[0], planes))
 
     ratio.deviations[0] += np.float32(_RATIO_NOISE * size) * random_fields.smooth_noise(
         ratio.lattice, 2 * site.range, ensemble.members, rng
     )
-    spread = np.sqrt(kernels.variances(ratio.deviations)[0])
+    spread = np.sqrt(variances_of(ratio.deviations)[0])
     ratio.deviations[0] *= np.minimum(1, _RATIO_HEADROOM * site.settings.prior.ratio_std / spread)[:, None]
     delays = np.arange(DELAYS, len(ensemble.terms))
     room = np.maximum(station_std(site) ** 2 - ensemble.term_covariance[delays, delays], 0)

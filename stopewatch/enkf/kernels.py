@@ -148,30 +148,29 @@ def add_increment(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def variances(deviations: Array) -> Array:
-    """At each node, the variance of the first field, of the last, and of their sum."""
+def variances(deviations: Array, result: Array, part: int, parts: int) -> None:
+    """Fill one part of `result`; see `ensemble.variances_of`."""
     _, nodes, members = deviations.shape
-    result = np.empty((3, nodes), dtype=np.float32)
-    for node in range(nodes):
+    scale = np.float32(1 / (members - 1))
+    for node in range(nodes * part // parts, nodes * (part + 1) // parts):
         first, last = deviations[0, node], deviations[-1, node]
         a = b = c = np.float32(0)
         for member in range(members):
             a += first[member] * first[member]
             b += last[member] * last[member]
             c += (first[member] + last[member]) * (first[member] + last[member])
-        result[0, node], result[1, node], result[2, node] = a, b, c
-    return result / np.float32(members - 1)
+        result[0, node], result[1, node], result[2, node] = scale * a, scale * b, scale * c
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def fade(deviations: Array, share: float, noise: Array, size: float, most: Array) -> None:
+def fade(statics: Array, changes: Array, share: float, noise: Array, size: float, most: Array) -> None:
     """Move a share of the change into the static field, and add noise.
 
     That field's variance may not grow past `most`, and an excess decays: sampling noise would ratchet it up.
     """
-    _, nodes, members = deviations.shape
+    nodes, members = statics.shape
     for node in range(nodes):
-        static, change, fresh = deviations[0, node], deviations[1, node], noise[node]
+        static, change, fresh = statics[node], changes[node], noise[node]
         was = now = np.float32(0)
         for member in range(members):
             was += static[member] * static[member]

@@ -104,9 +104,13 @@ class Prediction:
         directions = chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-9)
         # Rays that part share only the rock at the source; what else the members show is mostly chance.
         taper = _AT_THE_SOURCE + (1 - _AT_THE_SOURCE) * ((1 + directions @ directions.T) / 2) ** 2
-        terms = np.concatenate([np.arange(DELAYS), DELAYS + self.batch.table[rows]])
-        slopes = np.hstack([self.overall[rows], np.eye(len(chords))])
+        overall, delays, terms = (
+            self.overall[rows],
+            DELAYS + self.batch.table[rows],
+            self._ensemble.term_covariance,
+        )
+        with_terms = overall @ terms[:DELAYS] + terms[delays]
         return (
             taper * (deviations @ deviations.T) / (self._ensemble.members - 1),
-            slopes @ self._ensemble.term_covariance[np.ix_(terms, terms)] @ slopes.T,
+            overall @ with_terms[:, :DELAYS].T + with_terms.T[delays],
         )

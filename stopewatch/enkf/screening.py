@@ -7,7 +7,6 @@ from scipy import linalg
 
 from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.enkf.admission import Admitted
-from stopewatch.enkf.analysis import whitener
 from stopewatch.enkf.scales import Scales
 from stopewatch.location.observation import location_covariance, picks_needed
 from stopewatch.location.robust import CAUCHY, MAD_TO_SIGMA, OUTLIER, ROUGH, median, weighted_fit
@@ -48,10 +47,8 @@ def screen(
     features = scales.errors.features(each.observation, rays)
     jacobian, pick_variance = rays.jacobian, scales.errors.variance(features, rays)
     # An error of the model that only moves the source says nothing about any one pick.
-    unfitted = np.eye(len(model)) - _hat(
-        jacobian if jacobian.size else np.ones((len(model), 1)), allowed / pick_variance
-    )
-    model_variance = np.maximum(np.sum(unfitted @ model * unfitted, axis=1), 0)
+    free = jacobian if jacobian.size else np.ones((len(model), 1))
+    model_variance = _unfitted_variance(model, free, allowed / pick_variance)
     sigma = np.sqrt(pick_variance + model_variance)
     free = jacobian if jacobian.size or len(model) == 1 else np.ones((len(model), 1))
     residual, roughness, weights = _robust_fit(free, innovation, sigma, rays.phase, allowed)
@@ -81,12 +78,13 @@ def screen(
                 scales.learn_misfit(
                     weighted @ (innovation - jacobian @ shift)[used] / (used.sum() - len(shift))
                 )
-            precision = _precision(jacobian, np.where(used, pick_variance, np.inf), model)
+            precision = _precision(jacobian, pick_variance, model, used)
             own = np.maximum(np.diag(precision), 1e-30)
             exact = np.where(used, precision @ innovation / np.sqrt(own), OUTLIER)
             shares = np.where(used, own * pick_variance, allowed * pick_variance / left_out_sigma**2)
             scales.learn_picks(features, rays, pick_variance, exact, shares)
-            scales.learn_prior(precision, innovation, fields, site.settings.prior.std)
+            if not each.repeated:  # the same rays again say nothing of how varied the rock is
+                scales.learn_prior(precision, innovation, fields, site.settings.prior.std)
             if each.firing_variance and each.observation.firing_sigma is None:
                 scales.learn_firing(precision, innovation, each.firing_variance)
     return Screened(
@@ -115,17 +113,25 @@ def with_shared_doubt(judged: Screened, jacobian: Floats, slopes: Floats, covari
     return replace(judged, covariance=judged.covariance + (_SHARED**2 - 1) * moves @ covariance @ moves.T)
 
 
-def _hat(jacobian: Floats, weights: Floats) -> Floats:
+def _unfitted_variance(covariance: Floats, jacobian: Floats, weights: Floats) -> Floats:
+    """What is left of errors with that covariance at each pick, once the source is fitted to them."""
     weighted = jacobian.T * weights
-    return jacobian @ np.linalg.pinv(weighted @ jacobian, 1e-14, hermitian=True) @ weighted
+    fit = np.linalg.pinv(weighted @ jacobian, 1e-14, hermitian=True) @ weighted
+    shared = covariance @ fit.T
+    return np.maximum(np.diag(covariance) + np.sum((jacobian @ (fit @ shared) - 2 * shared) * jacobian, 1), 0)
 
 
-def _precision(jacobian: Floats, variance: Floats, model: Floats) -> Floats:
-    """The inverse covariance of the innovations, once the source is removed."""
-    white = whitener(jacobian, variance)
-    root = np.linalg.cholesky(white @ model @ white.T + np.eye(len(white)))
-    half = linalg.solve_triangular(root, white, lower=True, check_finite=False)
-    return half.T @ half
+def _precision(jacobian: Floats, variance: Floats, model: Floats, used: Mask) -> Floats:
+    """The inverse covariance of the `used` innovations, once the source is removed. The rest is zero."""
+    rows, precision = np.flatnonzero(used), np.zeros_like(model)
+    root = linalg.cholesky(model[rows][:, rows] + np.diag(variance[rows]), lower=True, check_finite=False)
+    half = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+    inverse = half + half.T - np.diag(np.diag(half))
+    if jacobian.size:
+        pulled = inverse @ jacobian[rows]
+        inverse -= pulled @ np.linalg.pinv(jacobian[rows].T @ pulled, 1e-14, hermitian=True) @ pulled.T
+    precision[np.ix_(rows, rows)] = inverse
+    return precision
 
 
 def _robust_fit(

@@ -1,8 +1,9 @@
-"""Rays on a quarter of the nodes, for the gain alone.
+"""Fewer picks and fewer nodes, for the gain alone.
 
-The analysis costs by the nodes that its rays touch. Where the rock is smooth over several cells, a ray is
-told as well by a body-centred quarter of them. Innovations are still those of the whole rays, so what one
-quarter gets wrong the next puts right.
+The analysis costs by the nodes that its rays touch, and by the cube of its picks. A large event is picked far
+and wide, but its most telling picks hold nearly all that it can teach. And where the rock is smooth over
+several cells, a ray is told as well by every second node along each axis. Innovations are still those of
+the whole rays, so what one eighth gets wrong the next puts right.
 """
 
 from dataclasses import replace
@@ -11,15 +12,16 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from stopewatch.arrays import Indices
+from stopewatch.arrays import Floats, Indices
 from stopewatch.enkf.ensemble import Ensemble
 from stopewatch.enkf.paths import Paths
 from stopewatch.grid import Lattice
 from stopewatch.mine.site import Site
 
-_QUARTERS = 4
+MOST_PICKS = 64  # of one event; every pick still places it, and tests the rock and the sensors
+_EIGHTHS = 8
 _COSTLY_NODES = 30_000  # from which the analysis takes most of an event's time
-_SMOOTH_CELLS = 4  # in a range of the prior; the nodes of a quarter are 1.7 cells apart
+_SMOOTH_CELLS = 4  # in a range of the prior; the nodes of an eighth are two cells apart
 
 
 def is_costly(site: Site) -> bool:
@@ -29,26 +31,34 @@ def is_costly(site: Site) -> bool:
     return smooth and lattice.size >= _COSTLY_NODES
 
 
+def most_telling(variance: Floats, sigma: Floats) -> Floats:
+    """The picks' variances, made infinite for all but those whose residuals (`sigma`) most exceed them."""
+    kept = np.argsort(variance / sigma**2, kind="stable")[:MOST_PICKS]
+    variances = np.full(len(variance), np.inf)
+    variances[kept] = variance[kept]
+    return variances
+
+
 def thinned(paths: Paths, ensemble: Ensemble, step: int) -> Paths:
-    """The quarters take turns, step by step."""
+    """The eighths take turns, step by step."""
     return replace(
         paths,
-        seconds=_on_quarter(paths.seconds, ensemble.rock.lattice, step % _QUARTERS),
-        shear_seconds=_on_quarter(paths.shear_seconds, ensemble.ratio.lattice, step % _QUARTERS),
+        seconds=_on_eighth(paths.seconds, ensemble.rock.lattice, step % _EIGHTHS),
+        shear_seconds=_on_eighth(paths.shear_seconds, ensemble.ratio.lattice, step % _EIGHTHS),
     )
 
 
 @cache
-def _quarters(lattice: Lattice) -> Indices:
+def _eighths(lattice: Lattice) -> Indices:
     i, j, k = np.indices(lattice.shape, sparse=True)
-    return (2 * ((i + k) % 2) + (j + k) % 2).astype(np.int8).ravel()
+    return (4 * (i % 2) + 2 * (j % 2) + k % 2).astype(np.int8).ravel()
 
 
-def _on_quarter(seconds: sparse.csr_array, lattice: Lattice, quarter: int) -> sparse.csr_array:
-    """Each row with its sum put on the nodes of that quarter. A row that has none of them stays whole."""
+def _on_eighth(seconds: sparse.csr_array, lattice: Lattice, eighth: int) -> sparse.csr_array:
+    """Each row with its sum put on the nodes of that eighth. A row that has none of them stays whole."""
     count = seconds.shape[0]
     rows = np.repeat(np.arange(count), np.diff(seconds.indptr))
-    kept = _quarters(lattice)[seconds.indices] == quarter
+    kept = _eighths(lattice)[seconds.indices] == eighth
     whole, part = (np.bincount(rows, data, count) for data in (seconds.data, seconds.data * kept))
     kept |= (part == 0)[rows]
     factors = np.divide(whole, part, out=np.ones(count), where=part != 0).astype(np.float32)

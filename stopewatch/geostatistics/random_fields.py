@@ -1,9 +1,11 @@
 """Random fields on a lattice, as (nodes, members) float32 arrays with unit variance."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
 
-from stopewatch.grid import Array, Lattice, along_axes
+from stopewatch.grid import Array, Lattice
 
 
 def correlation(variogram: str, lag: Array) -> Array:
@@ -31,6 +33,13 @@ def simulate(lattice: Lattice, variogram: str, reach: float, members: int, rng: 
 
 def smooth_noise(lattice: Lattice, reach: float, members: int, rng: np.random.Generator) -> Array:
     """Fields with a Gaussian variogram, cheaply: a sum of bumps on a coarser lattice, axis by axis."""
+    return smooth_slabs(lattice, reach, members, rng)(slice(None))
+
+
+def smooth_slabs(
+    lattice: Lattice, reach: float, members: int, rng: np.random.Generator
+) -> Callable[[slice], Array]:
+    """The same fields, for any run of the lattice's planes along x. A thin slab stays in the cache."""
     width = reach / np.sqrt(12)
     bumps = []
     for axis in lattice.axes():
@@ -39,7 +48,16 @@ def smooth_noise(lattice: Lattice, reach: float, members: int, rng: np.random.Ge
         weights[weights < 1e-7] = 0  # or their products are denormal, and slow
         bumps.append((weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32))
     white = centred(rng.standard_normal([*(b.shape[1] for b in bumps), members], dtype=np.float32))
-    return along_axes(white, bumps).reshape(lattice.size, members)
+
+    def slab(planes: slice) -> Array:
+        x, y, z = bumps
+        first, last = np.flatnonzero(x[planes].any(axis=0))[[0, -1]]
+        near = slice(first, last + 1)
+        mixed = x[planes, near] @ white[near].reshape(near.stop - near.start, -1)
+        mixed = y @ mixed.reshape(len(mixed), y.shape[1], -1)
+        return (z @ mixed.reshape(-1, z.shape[1], members)).reshape(-1, members)
+
+    return slab
 
 
 def centred(fields: Array) -> Array:

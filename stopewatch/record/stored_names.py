@@ -28,7 +28,7 @@ _STORED: dict[str, str] = {
     "Odds": "share events",
     "Pairs": "sensors places ends travel",
     "PickErrors": "law sensor_logs sensor_information metres magnitude",
-    "Picks": "table travel paths residual sigma basis weights entered links gains",
+    "Picks": "table travel paths residual sigma basis weights entered links gains masters shares",
     "Rays": (
         "pick sensor phase sigma stated observed jacobian fixed_travel fixed_slope paths pointers nodes "
         "seconds"
@@ -37,12 +37,13 @@ _STORED: dict[str, str] = {
     "Reference": "masters errors sills",
     "RockTest": (
         "reference scan threshold slips background history tracks settled declared verdict pause "
-        "followed_at scan_is_stale"
+        "followed_at scan_is_stale slipped waiting"
     ),
     "Scales": "errors typical_logs firing misfit prior_log prior_information prior_events",
     "Scan": "amounts cusums onsets seen dispersion odd_events events seconds",
     "Scoring": "values information events",
     "SensorTest": "cusums absorbed history faults outlier_rate pause",
+    "Slip": "sensor onset_seconds events seconds scatter",
     "Slips": "cusums odds",
     "Span": "seconds through through_std through_picks others others_std other_picks",
     "Stack": "pairs recipe rate selected weight passed plain windows seen",

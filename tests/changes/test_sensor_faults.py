@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stopewatch import Monitor
+from stopewatch.changes.sensors import SensorTest
 from stopewatch.enkf.ensemble import DELAYS
 from stopewatch.simulation.picks import DIRTY, Simulator
 from tests.branches import Mine
@@ -116,3 +117,18 @@ def test_a_sensor_whose_picks_are_mostly_wild_is_called_noisy_and_no_cause_is_ma
     (fault,) = mine.monitor.faults()
     assert (fault.sensor, fault.fault) == ("S07", "noisy") and "erratic" in fault.message
     assert not mine.monitor.changes()
+
+
+def test_a_clock_that_creeps_slowly_enough_for_the_filter_to_follow_is_still_named(mine, monkeypatch):
+    monkeypatch.setattr(SensorTest, "find_fault", lambda *_: None)  # as when the filter has taken it all up
+    for step in range(40):
+        mine.simulator.clock_errors = {"S02": 0.00015 * step}
+        mine.run(10)
+        if mine.blamed:
+            break
+    assert mine.blamed == {"S02"} and not mine.alerts
+    mine.run(40)
+    assert mine.faults()["S02"]["offset"] == pytest.approx(mine.simulator.clock_errors["S02"], rel=0.4)
+    mine.simulator.clock_errors = {}
+    mine.run(40)
+    assert not mine.faults()

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from stopewatch import Event, Monitor, load_site
+from stopewatch.changes import rivals, structure
 from stopewatch.changes.bodies import Body
+from stopewatch.changes.scan import Lead
 from stopewatch.changes.threshold import CALIBRATED, FEWEST, Threshold
 from stopewatch.changes.tracks import Step, Track
 from stopewatch.location.observation import observe
@@ -109,3 +111,62 @@ def test_neighbouring_sensors_on_one_bad_clock_raise_no_alert(mine, sensors, off
     mine.simulator.clock_errors = dict.fromkeys(group := neighbours(mine, sensors), offset)
     mine.run(60)
     assert not mine.alerts and mine.blamed <= set(group)
+
+
+def from_around(mine, place, count):
+    """Events within 70 m of a local place, and no others."""
+    mine.simulator.clusters, grid, events = np.array([place], dtype=float), mine.site.layout.grid, []
+    while len(events) < count:
+        each = mine.simulator.next()
+        events += [each.event] * bool(np.linalg.norm(grid.to_local(each.source) - place) < 70)
+    return events
+
+
+def test_a_dyke_that_the_sources_move_into_is_structure(tmp_path, monkeypatch):
+    site = load_site(small_site(tmp_path, sigma=0.0005))
+    mine = Mine(Monitor(site), Simulator(site, seed=4))
+    mine.simulator.plant(Change((2320.0, 5160.0, -1220.0), 60.0, -0.12))  # there from the first event
+    mine.monitor.assimilate(from_around(mine, (110, 160, 180), 250))
+    later, credulous = from_around(mine, (290, 160, 180), 80), mine.branch()
+    mine.monitor.assimilate(later)
+    assert (mine.state.rock_test.verdict, mine.state.rock_test.declared) == ("structure", 0)
+
+    monkeypatch.setattr(structure, "overcount", lambda *_: 1.0)
+    credulous.monitor.assimilate(later)
+    assert credulous.state.rock_test.declared == 1
+
+
+def test_a_case_that_waits_holds_up_no_change_elsewhere(mine):
+    test = mine.state.rock_test
+    test.pause, test.waiting = 500, [Lead(50.0, Body.sphere(np.array([900.0, 0, 0]), 50.0), 0.08, 0)]
+    held = mine.branch()
+    place = mine.simulator.busiest_place()
+    held.state.rock_test.waiting = [
+        Lead(50.0, Body.sphere(mine.site.layout.grid.to_local(place), 200.0), 0.08, 0)
+    ]
+    for each in (mine, held):
+        each.simulator.plant(Change(place, 70, 0.12))
+    assert "rock" in verdicts(mine, 30) and verdicts(held, 30) == []
+
+
+def test_events_that_disagree_about_a_body_need_more_evidence(mine):
+    test = mine.state.rock_test
+    window = test.history.last(200)
+    body = Body.sphere(mine.site.layout.grid.to_local(mine.simulator.busiest_place()), 70.0)
+    delays = 0.05 * body.delays(window.picks.paths, window.picks.travel, window.phase)
+    signature, unchanged = window.signature(delays), window.picks.residual.copy()
+    found = []
+    for amounts in (np.ones(200), np.resize([3.0, -1.0], 200)):  # the same on average
+        window.picks.residual[:] = unchanged + window.by_pick(amounts) * signature
+        found.append(rivals.disagreement(window, delays, test.scan.dispersion))
+    assert found[0] < 1.3 and found[1] > 3
+
+
+def test_a_body_that_undoes_part_of_another_is_overshadowed(changed):
+    test = changed.state.rock_test
+    (great,) = test.tracks
+    steps = [Step(great.onset_seconds, -0.3, settled=True)]
+    within, apart = (Body.sphere(great.body.centre + np.array([shift, 0, 0]), 35.0) for shift in (50, -140))
+    test.tracks += [Track(2, -1, within, steps), Track(3, -1, apart, steps)]
+    test._describe(changed.site)
+    assert [track.overshadowed for track in test.tracks] == [False, True, False]

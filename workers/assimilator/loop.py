@@ -36,6 +36,7 @@ from workers.assimilator import amendments as amending
 from workers.assimilator.densities import Prober
 from workers.assimilator.full_solves import Fanout
 from workers.assimilator.futures import JobBoard
+from workers.assimilator.heap import keep_freed_memory
 from workers.assimilator.locations import Feeder, Ticket
 from workers.assimilator.publication import Publisher
 from workers.assimilator.relocations import Relocator
@@ -88,6 +89,7 @@ class Assimilator:
         return Filter(site, state, Fanout(solver, self._board, self._arrays, *names))
 
     def run(self) -> None:
+        keep_freed_memory()
         try:
             self._run()
         except (OSError, sqlite3.Error, MemoryError) as error:

@@ -1,0 +1,64 @@
+"""Could rock that never changed have made a body's evidence?
+
+When the sources move on, their rays meet rock that the old ones did not. The reference allows for that at
+each sensor alone. But neighbouring sensors see the same rock, and a sensor's P and S see it twice, so one
+stray bed or dyke would be counted many times over.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from stopewatch.arrays import Floats
+from stopewatch.changes.history import Window
+from stopewatch.changes.reference import Reference, correlations, ray_variance, squeeze_towards
+from stopewatch.mine.site import Site
+
+# Two rays from one source feel a move of that source mostly in their first third, where they are a third as
+# far apart as their sensors.
+_SHARED_WITHIN = 3.0  # ranges of the prior, between sensors
+_USUAL_OVERCOUNT = 1.25  # of fronts that advance; the thresholds were calibrated with so much
+_ROUGHNESS = (2.0, 10.0)  # the variance of the rock in one place, over the site's average: least and most
+_MOST_MASTERS = 600  # those that weigh the most
+
+
+def allowance(site: Site, overcount: float, dispersion: float, amount: float) -> float:
+    """The thresholds that a body of that amount needs, given its `overcount`.
+
+    Where every event is on new ground, the scan's dispersion already holds the overcount. Beyond that, the
+    larger a body's amount, the rougher the rock must be taken to be: it may be a dyke that was always there.
+    """
+    roughness = np.clip((amount / site.settings.prior.std) ** 2 / 2, *_ROUGHNESS)
+    return float(1 + roughness * max(overcount / max(dispersion, 1) - _USUAL_OVERCOUNT, 0))
+
+
+def overcount(reference: Reference, site: Site, window: Window, signature: Floats) -> float:
+    """The factor by which unchanged rock widens the variance of that signature's score; at least one."""
+    picks, masters = window.picks, reference.masters
+    says, tables = picks.weights * signature, masters.weights.shape[1]
+    if (information := float(says @ signature)) <= 0:
+        return 1.0
+    # What the rock between each master and each sensor adds to the score: a pick's own, less its reference's.
+    shares = np.column_stack([-picks.shares, np.ones(len(says))]) * says[:, None]
+    paths = picks.masters.astype(np.int64) * tables + picks.table[:, None]
+    leaning = np.bincount(paths.ravel(), shares.ravel(), masters.weights.size).reshape(-1, tables)
+    sizes = np.sum(leaning**2, axis=1) * (masters.events > 0)
+    used = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_MASTERS)]
+    if not len(used):
+        return 1.0
+
+    evidence, sensors = says * signature, site.layout.sensors
+    source = np.average(picks.paths[:, 0], axis=0, weights=evidence)
+    places = masters.places[used] @ squeeze_towards(sensors[window.sensor], source)
+    between = np.tensordot(reference.shares_of_a_ray, correlations(cdist(places, places), site)[:-1], 1)
+    metres = np.maximum(np.linalg.norm(picks.paths[:, -1] - picks.paths[:, 0], axis=1), 1e-6)
+    variances = np.bincount(picks.table, evidence * ray_variance(site, picks.travel / metres, metres), tables)
+    leaning = leaning[used] * np.sqrt(
+        variances / np.maximum(np.bincount(picks.table, evidence, tables), 1e-30)
+    )
+    covariance = leaning.T @ between @ leaning
+
+    shared = np.exp(-cdist(sensors, sensors) / (_SHARED_WITHIN * site.range))
+    # The reference learnt its variance from what the origin time leaves, which lacks the part common to all.
+    picked = np.bincount(window.sensor, minlength=len(sensors)) / len(says)
+    shared = np.kron(shared, np.ones((2, 2))) / max(1 - picked @ shared @ picked, 0.1)
+    return 1 + max(float(np.sum(shared * covariance) - np.trace(covariance)), 0) / information
