@@ -24,7 +24,7 @@ from stopewatch.simulation.picks import Dirt, Simulated, Simulator, write_exampl
 from stopewatch.simulation.rock import Change
 from stopewatch.simulation.stopes import take
 
-SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (8201, 8202, 8203)
+SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (9201, 9202, 9203)
 BEFORE, PATIENCE, PROMISES = 2100, 400, 5
 NEAR = 150.0  # metres, within which an alert is the planted change's
 FIVE_SIGMA = 25.0

@@ -13,7 +13,7 @@ from stopewatch.monitor import Monitor
 from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
 from stopewatch.simulation.stopes import take
 
-DAYS, EVENTS_A_DAY, AT_ONCE, FIRST_SEED = 25, 160, 20, 8101
+DAYS, EVENTS_A_DAY, AT_ONCE, FIRST_SEED = 25, 160, 20, 9101
 # Sensors, the true pick error and spread of the rock over the stated ones, and the anisotropy.
 RUNS = ((30, 2.0, 2.0, 0.0), (25, 0.5, 2.0, 0.10), (15, 2.0, 0.5, 0.06), (20, 0.5, 0.5, 0.03))
 FAULTY = ("S03", "S07", "S11")

@@ -135,13 +135,13 @@ class RockTest:
     def _weigh(self, site: Site, lead: Lead, threshold: float, for_a_step: float) -> list[Revision]:
         """Declare the lead, unless it is too weak, or known changes or the sensors could have made it."""
         revisions, found = [], self._fitted(site, lead, lead.body, reshape=False)
-        self.verdict, blamed = self._judge(site, found, threshold, against_clocks=False)
+        self.verdict, blamed = self._judge(site, found, threshold, shaped=False)
         if self.verdict == "rock" and self.tracks:
             revisions = self._follow(site, for_a_step, contested=True)
             if not revisions and (revisions := self._claim(site, lead)):
                 self._describe(site)
             found = self._fitted(site, lead, lead.body, reshape=False)
-            self.verdict, blamed = self._judge(site, found, threshold, against_clocks=False)
+            self.verdict, blamed = self._judge(site, found, threshold, shaped=False)
         if (
             self.verdict == "rock"
         ):  # only now is its shape set free, since a free shape finds support anywhere
@@ -149,7 +149,7 @@ class RockTest:
                 self._fitted(site, lead, body, reshape=True) for body in self.scan.alternatives(site, lead)
             ]
             found = self._fitted(site, lead, max(starts, key=lambda each: each.gain).track.body, reshape=True)
-            self.verdict, blamed = self._judge(site, found, threshold, against_clocks=True)
+            self.verdict, blamed = self._judge(site, found, threshold, shaped=True)
 
         if self.verdict == "rock":
             revisions.append(self._declare(site, found))
@@ -172,7 +172,7 @@ class RockTest:
         return revisions
 
     def _judge(
-        self, site: Site, found: Fitted, threshold: float, *, against_clocks: bool
+        self, site: Site, found: Fitted, threshold: float, *, shaped: bool
     ) -> tuple[Verdict, list[int]]:
         """The verdict, and the sensors that it goes against."""
         support = rivals.support(found.window, found.delays, self.slips.odds.worth, self.scan.dispersion)
@@ -182,10 +182,14 @@ class RockTest:
         waited_enough = support.whole >= _PATIENCE * threshold
         if support.of_sensors < _FROM_SENSORS * threshold:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
-        if support.whole < threshold * self._allowance(site, found.window, found.delays, found.track.amount):
+        needed = threshold * self._allowance(site, found.window, found.delays, found.track.amount)
+        if support.whole < needed:
             return "structure", []
-        if not against_clocks:
+        if not shaped:
             return "rock", []
+        share = structure.share_of_change(self.reference, found.window, found.track.body, found.delays)
+        if share * support.whole < needed:
+            return "structure", []
         if support.whole < threshold * rivals.disagreement(found.window, found.delays, self.scan.dispersion):
             return "undecided", []
         beside_another = _FROM_SENSORS + _BESIDE_A_YOUNG_ONE * self.scan.odd_events.share

@@ -2,13 +2,15 @@
 
 When the sources move on, their rays meet rock that the old ones did not. The reference allows for that at
 each sensor alone. But neighbouring sensors see the same rock, and a sensor's P and S see it twice, so one
-stray bed or dyke would be counted many times over.
+stray bed or dyke would be counted many times over. `overcount` asks this of the rock at large, and
+`share_of_change` of the very body that was found.
 """
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from stopewatch.arrays import Floats
+from stopewatch.changes.bodies import Body
 from stopewatch.changes.history import Window
 from stopewatch.changes.reference import Reference, correlations, ray_variance, squeeze_towards
 from stopewatch.mine.site import Site
@@ -18,6 +20,7 @@ from stopewatch.mine.site import Site
 _SHARED_WITHIN = 3.0  # ranges of the prior, between sensors
 _USUAL_OVERCOUNT = 1.25  # of fronts that advance; the thresholds were calibrated with so much
 _ROUGHNESS = (2.0, 10.0)  # the variance of the rock in one place, over the site's average: least and most
+_GEOLOGY_STD = 0.1  # of an old body's amount: as wide as a change's, so that neither is favoured
 _MOST_MASTERS = 600  # those that weigh the most
 
 
@@ -62,3 +65,32 @@ def overcount(reference: Reference, site: Site, window: Window, signature: Float
     picked = np.bincount(window.sensor, minlength=len(sensors)) / len(says)
     shared = np.kron(shared, np.ones((2, 2))) / max(1 - picked @ shared @ picked, 0.1)
     return 1 + max(float(np.sum(shared * covariance) - np.trace(covariance)), 0) / information
+
+
+def share_of_change(reference: Reference, window: Window, body: Body, delays: Floats) -> float:
+    """The share of a body's evidence that is left, once it may also have been there all along.
+
+    An old body shows only where a ray crosses more or less of it than the rays of its reference did.
+    """
+    picks = window.picks
+    sensors = picks.paths[:, -1]
+    slowness = picks.travel / np.maximum(np.linalg.norm(sensors - picks.paths[:, 0], axis=1), 1e-6)
+
+    def old_delays(sources: Floats) -> Floats:
+        paths = np.stack([sources, sensors], axis=1).astype(np.float32)
+        return body.delays(paths, slowness * np.linalg.norm(sensors - sources, axis=1), window.phase)
+
+    places = np.where((reference.masters.events > 0)[:, None], reference.masters.places, 0)
+    old = old_delays(picks.paths[:, 0])
+    for masters, shares in zip(picks.masters.T, picks.shares.T, strict=False):
+        old -= shares * old_delays(places[masters])
+    columns = np.column_stack([window.signature(delays), window.relocated(old)])
+    scores, informations = (
+        (picks.weights * picks.residual) @ columns,
+        columns.T @ (picks.weights[:, None] * columns),
+    )
+    taken = informations[0, 1] / (informations[1, 1] + _GEOLOGY_STD**-2)
+    score, information = scores[0] - taken * scores[1], informations[0, 0] - taken * informations[0, 1]
+    if score * scores[0] <= 0:
+        return 0.0
+    return min(float(score**2 / information / (scores[0] ** 2 / informations[0, 0])), 1.0)

@@ -127,13 +127,17 @@ def test_a_dyke_that_the_sources_move_into_is_structure(tmp_path, monkeypatch):
     mine = Mine(Monitor(site), Simulator(site, seed=4))
     mine.simulator.plant(Change((2320.0, 5160.0, -1220.0), 60.0, -0.12))  # there from the first event
     mine.monitor.assimilate(from_around(mine, (110, 160, 180), 250))
-    later, credulous = from_around(mine, (290, 160, 180), 80), mine.branch()
+    later, before = from_around(mine, (290, 160, 180), 80), mine.branch()
     mine.monitor.assimilate(later)
     assert (mine.state.rock_test.verdict, mine.state.rock_test.declared) == ("structure", 0)
 
-    monkeypatch.setattr(structure, "overcount", lambda *_: 1.0)
-    credulous.monitor.assimilate(later)
-    assert credulous.state.rock_test.declared == 1
+    checks = ("overcount", "share_of_change")
+    for left_out, declared in ((checks[:1], 0), (checks[1:], 0), (checks, 1)):  # here either would do
+        with monkeypatch.context() as patch:
+            for name in left_out:
+                patch.setattr(structure, name, lambda *_: 1.0)
+            (credulous := before.branch()).monitor.assimilate(later)
+        assert credulous.state.rock_test.declared == declared
 
 
 def test_a_case_that_waits_holds_up_no_change_elsewhere(mine):
