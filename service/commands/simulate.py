@@ -15,6 +15,8 @@ from stopewatch.monitor import Monitor
 from stopewatch.simulation.picks import DIRTY, Dirt, Simulated, Simulator
 from stopewatch.simulation.rock import Change
 
+_SETTLED_SPANS = 5  # of `alerts.recent_hours`, after which `detectable` is within a tenth of its final value
+
 
 def simulate(args: Namespace) -> int:
     site = load_site(args.site)
@@ -49,11 +51,11 @@ def simulate(args: Namespace) -> int:
             file.writelines(json.dumps(each.event) + "\n" for each in stream())
         print(f"{args.out}: {args.events} events")
     else:
-        _try_out(site, stream(), after if change else None)
+        _try_out(site, stream(), after if change else None, simulator.events_per_hour)
     return 0
 
 
-def _try_out(site: Site, stream: Iterator[Simulated], after: int | None) -> None:
+def _try_out(site: Site, stream: Iterator[Simulated], after: int | None, per_hour: float) -> None:
     monitor, errors, count, alerts = Monitor(site), [], 0, set()
     while batch := list(islice(stream, 6)):
         for result, truth in zip(monitor.assimilate(each.event for each in batch), batch, strict=True):
@@ -74,6 +76,8 @@ def _try_out(site: Site, stream: Iterator[Simulated], after: int | None) -> None
     detectable = monitor.field("detectable")
     shares = ", ".join(f"{level:.0%} in {np.mean(detectable <= level):.0%}" for level in (0.02, 0.05, 0.1))
     print(
-        f"In a {PROMISED_RADIUS * site.range:.0f} m sphere, "
+        f"In a sphere of {PROMISED_RADIUS * site.range:.0f} m radius, "
         f"recent rays would reveal a change of {shares} of the grid."
     )
+    if count < _SETTLED_SPANS * site.settings.alerts.recent_hours * per_hour:
+        print("That understates the array: rock is observed only against older picks. Simulate more events.")
