@@ -117,6 +117,8 @@ def try_plant(site: Site, learnt: Monitor, control: Replay, plant: Plant, longes
     own: VelocityChange | None = None
     while done < (end := min(max(found_at, ramp) + _SETTLING, longest) if own else watch):
         step = min(_SETTLING if own else 1 + done // 4, 10, end - done)
+        if due and done < due:  # or an alert that came just in time would be seen late
+            step = min(step, due - done)
         monitor.assimilate(map(planted, range(done, done + step)))
         done += step
         for change in monitor.changes():
