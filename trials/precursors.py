@@ -19,7 +19,7 @@ from stopewatch.simulation.rock import Change
 
 LEAD_HOURS = 6.0  # from a change to its large event
 RULES = Rules(thresholds=[0.02, 0.03, 0.05, 0.08], hours=7.0, reach=100.0, recent_hours=6.0)
-_RATE, _QUIET_HOURS, _HOURS = 6.0, 22.0, 72.0  # events an hour; before the first change; in all
+_RATE, _QUIET_HOURS, _HOURS = 8.0, 20.0, 100.0  # events an hour; before the first change; in all
 _FORESHOCKS, _FORESHOCK_HOURS = 6, 1.0
 _CORNERS = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
 
