@@ -26,7 +26,7 @@ test quick: $(UV)
 	$(SYNC)
 	$(COMPILE)
 	$(WARM) filter & $(WARM) worker; wait
-	$(BIN)/pytest -n 2 --dist loadfile $(ONLY)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ONLY)
 
 lint: $(UV)
 	$(SYNC)

@@ -31,6 +31,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name in SLOW or "service" in item.fixturenames:
             item.add_marker("slow")
+    items.sort(key=lambda item: item.path.parent.name not in SLOW)  # so that no core ends on a long file
 
 
 @pytest.fixture(scope="session")
