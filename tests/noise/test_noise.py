@@ -252,7 +252,7 @@ def test_hours_added_in_any_order_or_again_give_the_same_as_all_at_once(day, six
     files = sorted((day / "files").iterdir())[4:14]
     assert run_here("noise", six.path, *files, "--out", day / "whole").returncode == 0
     for chosen in (files[5:], files[:8]):  # an hour is split between the runs, and another is repeated
-        assert run_here("noise", six.path, *chosen, "--out", day / "parts").returncode == 0
+        assert run("noise", six.path, *chosen, "--out", day / "parts").returncode == 0
     for column in ("change", "error", "clock"):
         whole = series_in(day / "whole", column)
         assert np.isfinite(whole).sum() == 24
