@@ -182,7 +182,7 @@ class RockTest:
         waited_enough = support.whole >= _PATIENCE * threshold
         if support.of_sensors < _FROM_SENSORS * threshold:
             return "few_sensors" if waited_enough else "undecided", support.sensors[:1]
-        needed = threshold * self._allowance(site, found.window, found.delays, found.track.amount)
+        needed = threshold * self._allowance(site, found.window, found.delays)
         if support.whole < needed:
             return "structure", []
         if not shaped:
@@ -200,9 +200,9 @@ class RockTest:
             return "rock", []
         return "one_clock" if waited_enough and clock > support.whole else "undecided", sharing
 
-    def _allowance(self, site: Site, window: Window, delays: Floats, amount: float) -> float:
+    def _allowance(self, site: Site, window: Window, delays: Floats) -> float:
         whole = structure.overcount(self.reference, site, window, window.signature(delays))
-        return structure.allowance(site, whole, self.scan.dispersion, amount)
+        return structure.allowance(whole, self.scan.dispersion)
 
     def _has_a_young_track(self) -> bool:
         return any(len(self.history.since(track.onset_seconds).ids) < 2 * _YOUNG for track in self.tracks)
@@ -284,7 +284,7 @@ class RockTest:
             if (evidence := ratio / self.scan.dispersion) >= needed and onset > last:
                 window = history.since(onset)
                 unit = track.body.delays(window.picks.paths, window.picks.travel, window.phase)
-                if evidence >= needed * self._allowance(site, window, unit, 0.0):
+                if evidence >= needed * self._allowance(site, window, unit):
                     revisions.append(self._add_step(site, place, onset))
         self._describe(site)
         return revisions

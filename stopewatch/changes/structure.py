@@ -19,19 +19,14 @@ from stopewatch.mine.site import Site
 # far apart as their sensors.
 _SHARED_WITHIN = 3.0  # ranges of the prior, between sensors
 _USUAL_OVERCOUNT = 1.25  # of fronts that advance; the thresholds were calibrated with so much
-_ROUGHNESS = (2.0, 10.0)  # the variance of the rock in one place, over the site's average: least and most
+_ROUGHEST = 2.0  # the variance of the rock in one place, over the site's average
 _GEOLOGY_STD = 0.1  # of an old body's amount: as wide as a change's, so that neither is favoured
 _MOST_MASTERS = 600  # those that weigh the most
 
 
-def allowance(site: Site, overcount: float, dispersion: float, amount: float) -> float:
-    """The thresholds that a body of that amount needs, given its `overcount`.
-
-    Where every event is on new ground, the scan's dispersion already holds the overcount. Beyond that, the
-    larger a body's amount, the rougher the rock must be taken to be: it may be a dyke that was always there.
-    """
-    roughness = np.clip((amount / site.settings.prior.std) ** 2 / 2, *_ROUGHNESS)
-    return float(1 + roughness * max(overcount / max(dispersion, 1) - _USUAL_OVERCOUNT, 0))
+def allowance(overcount: float, dispersion: float) -> float:
+    """The thresholds that a body needs. Where all events are on new ground, the dispersion holds that."""
+    return 1 + _ROUGHEST * max(overcount / max(dispersion, 1) - _USUAL_OVERCOUNT, 0)
 
 
 def overcount(reference: Reference, site: Site, window: Window, signature: Floats) -> float:

@@ -127,17 +127,13 @@ def test_a_dyke_that_the_sources_move_into_is_structure(tmp_path, monkeypatch):
     mine = Mine(Monitor(site), Simulator(site, seed=4))
     mine.simulator.plant(Change((2320.0, 5160.0, -1220.0), 60.0, -0.12))  # there from the first event
     mine.monitor.assimilate(from_around(mine, (110, 160, 180), 250))
-    later, before = from_around(mine, (290, 160, 180), 80), mine.branch()
+    later, credulous = from_around(mine, (290, 160, 180), 80), mine.branch()
     mine.monitor.assimilate(later)
     assert (mine.state.rock_test.verdict, mine.state.rock_test.declared) == ("structure", 0)
 
-    checks = ("overcount", "share_of_change")
-    for left_out, declared in ((checks[:1], 0), (checks[1:], 0), (checks, 1)):  # here either would do
-        with monkeypatch.context() as patch:
-            for name in left_out:
-                patch.setattr(structure, name, lambda *_: 1.0)
-            (credulous := before.branch()).monitor.assimilate(later)
-        assert credulous.state.rock_test.declared == declared
+    monkeypatch.setattr(structure, "share_of_change", lambda *_: 1.0)
+    credulous.monitor.assimilate(later)
+    assert credulous.state.rock_test.declared == 1
 
 
 def test_a_case_that_waits_holds_up_no_change_elsewhere(mine):
@@ -174,3 +170,16 @@ def test_a_body_that_undoes_part_of_another_is_overshadowed(changed):
     test.tracks += [Track(2, -1, within, steps), Track(3, -1, apart, steps)]
     test._describe(changed.site)
     assert [track.overshadowed for track in test.tracks] == [False, True, False]
+
+
+def test_unchanged_rock_counts_for_more_on_new_paths_than_on_old(tmp_path):
+    site = load_site(small_site(tmp_path, "[filter]\ntest = false\n", sigma=0.0005))
+    mine, found = Mine(Monitor(site), Simulator(site, seed=4)), []
+    mine.monitor.assimilate(from_around(mine, (110, 160, 180), 150))
+    for x in (110, 260):
+        test = (other := mine.branch()).state.rock_test
+        other.monitor.assimilate(from_around(other, (x, 160, 180), 40))
+        window, body = test.history.last(40), Body.sphere(np.array([x + 50.0, 160, 180]), 60.0)
+        signature = window.signature(body.delays(window.picks.paths, window.picks.travel, window.phase))
+        found.append(structure.overcount(test.reference, site, window, signature))
+    assert found[0] < 1.3 < 1.6 < found[1]
