@@ -187,7 +187,7 @@ class RockTest:
             return "structure", []
         if not shaped:
             return "rock", []
-        share = structure.share_of_change(self.reference, found.window, found.track.body, found.delays)
+        share = structure.share_of_change(self.reference, self.history, found.track.body, found.delays)
         if share * support.whole < needed:
             return "structure", []
         if support.whole < threshold * rivals.disagreement(found.window, found.delays, self.scan.dispersion):

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from stopewatch.arrays import Floats
 from stopewatch.changes.bodies import Body
-from stopewatch.changes.history import Window
+from stopewatch.changes.history import History, Window
 from stopewatch.changes.reference import Reference, correlations, ray_variance, squeeze_towards
 from stopewatch.mine.site import Site
 
@@ -62,12 +62,14 @@ def overcount(reference: Reference, site: Site, window: Window, signature: Float
     return 1 + max(float(np.sum(shared * covariance) - np.trace(covariance)), 0) / information
 
 
-def share_of_change(reference: Reference, window: Window, body: Body, delays: Floats) -> float:
+def share_of_change(reference: Reference, history: History, body: Body, delays: Floats) -> float:
     """The share of a body's evidence that is left, once it may also have been there all along.
 
-    An old body shows only where a ray crosses more or less of it than the rays of its reference did.
+    An old body shows only where a ray crosses more or less of it than the rays of its reference did. The
+    events before the onset tell of it too. `delays` are the change's, on the history's newest picks.
     """
-    picks = window.picks
+    window = history.since()
+    picks, delays = window.picks, np.pad(delays, (len(window.sensor) - len(delays), 0))
     sensors = picks.paths[:, -1]
     slowness = picks.travel / np.maximum(np.linalg.norm(sensors - picks.paths[:, 0], axis=1), 1e-6)
 
