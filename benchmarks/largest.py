@@ -31,11 +31,8 @@ def write_site(folder: Path, spacing: float) -> Path:
     nx, ny, nz = (round(side / spacing) + 1 for side in (3000, 2000, 1000))
     path = write_example_site(folder, sensors=SENSORS, shape=(nx, ny, nz), spacing=spacing)
     deeper = np.broadcast_to(np.linspace(1.03, 0.97, nz), (nx, ny, nz))
-    text = path.read_text()
-    for name, metres_a_second in (("vp", 5800.0), ("vs", 3350.0)):
-        np.save(folder / f"{name}.npy", metres_a_second * deeper)
-        text = text.replace(f"{name} = {metres_a_second}", f'{name} = "{name}.npy"')
-    path.write_text(text)
+    np.savez(folder / "model.npz", vp=5800 * deeper, vs=3350 * deeper)
+    path.write_text(path.read_text().replace("vp = 5800.0\nvs = 3350.0", 'model = "model.npz"'))
     return path
 
 
