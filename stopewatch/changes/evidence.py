@@ -59,11 +59,14 @@ class Run:
         """In log-likelihood, if the picks are explained as late by `delays` and the events located again."""
         return self._refitted(self._residual)[0] - self._refitted(self._residual - delays)[0]
 
-    def amounts(self, delays: Floats, stds: Floats) -> Floats:
-        """How much of each column of `delays` the residuals hold, under priors of zero with these spreads."""
+    def amounts(self, delays: Floats, stds: Floats, added: Floats | float = 0.0) -> Floats:
+        """How much of each column of `delays` the residuals hold, under priors of zero with these spreads.
+
+        `added` is put on the residuals first.
+        """
         amounts = np.zeros(len(stds))
         for _ in range(_TURNS):
-            _, left, basis, weights = self._refitted(self._residual - delays @ amounts)
+            _, left, basis, weights = self._refitted(self._residual + added - delays @ amounts)
             along = np.add.reduceat(
                 basis[:, :, None] * (weights[:, None] * delays)[:, None], self._starts[:-1]
             )

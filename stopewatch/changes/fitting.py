@@ -25,16 +25,12 @@ _RADII = (0.08, 2.5)
 _FREE_STEPS = 8  # a track's newest; the older keep their amounts
 _PROBE = 0.12  # of a radius, for derivatives; it is wide, because a chord's length has a kink at the edge
 _TURNS, _HALVINGS, _CONVERGED = 10, 3, 0.1  # the last is in log-likelihood
-_EARLIER, _ENDS = (
-    (1.0, 0.5, 0.2, 0.0, -0.3),
-    (0.25, 0.5, 0.75, 1.0),
-)  # where creep is tried, in shares of its age
+# Where creep is tried, in shares of its age.
+_EARLIER, _ENDS = (1.0, 0.5, 0.2, 0.0, -0.3), (0.25, 0.5, 0.75, 1.0)
 _CREEP_COST = 1.5  # the log-likelihood by which creep must beat a sudden step, for having two ends
-_RESTARTS = (
-    (0.7, 0.8),
-    (1.0, 1.4),
-    (1.3, 1.4),
-)  # factors on the distance from the sources, and on the radius
+# Factors on a body's distance from the sources, and on its radius.
+_RESTARTS = ((0.7, 0.8), (1.0, 1.4), (1.3, 1.4))
+_HELD = 1e-3  # the prior's spread of an aspect that is not to move
 _SHAPES = np.concatenate([np.eye(3)[None], BASIS])  # the size, and the five aspects
 
 
@@ -86,6 +82,21 @@ def fit(
     window = problem.window
     gain = float(window.refitted(window.picks.residual)[0].sum()) / dispersion - loss
     return Fitted(fitted, window, problem.delays(body, amounts) - problem.before, gain)
+
+
+def plainest(track: Track, history: History, site: Site, dispersion: float) -> tuple[Body, Step]:
+    """A new track's body and its one step; or a sphere, if that explains the picks nearly as well.
+
+    A young body's length along its rays is little more than a guess, and must not be drawn into sound rock.
+    """
+    (step,) = track.steps
+    problem = _Problem(track.body, [step], history.since(step.seconds), site, dispersion)
+    loss = problem.solve(track.body, problem.amounts, reshape=True)[-1]
+    sphere = replace(track.body, log_shape=np.log(track.body.radius) * np.eye(3))
+    sphere, amounts, _, plain = problem.solve(sphere, problem.amounts, reshape=True, aspect_std=_HELD)
+    if plain > loss + len(BASIS) / 2 * np.log(len(problem.window.ids)):  # Schwarz's price for the aspects
+        return track.body, step
+    return sphere, replace(step, amount=float(amounts[0]))
 
 
 def retime(track: Track, history: History, dispersion: float) -> Fitted | None:
@@ -166,10 +177,12 @@ class _Problem:
             for further, wider in _RESTARTS
         ]
 
-    def solve(self, body: Body, amounts: Floats, *, reshape: bool) -> tuple[Body, Floats, Floats, float]:
+    def solve(
+        self, body: Body, amounts: Floats, *, reshape: bool, aspect_std: float = _LOG_ASPECT_STD
+    ) -> tuple[Body, Floats, Floats, float]:
         """Returns the covariance of the unknowns too, and the loss."""
         count = len(amounts)
-        stds = np.r_[[_STEP_STD] * count, [_MOVE_STD] * 3, _LOG_RADIUS_STD, [_LOG_ASPECT_STD] * 5, _SHEAR_STD]
+        stds = np.r_[[_STEP_STD] * count, [_MOVE_STD] * 3, _LOG_RADIUS_STD, [aspect_std] * 5, _SHEAR_STD]
         stds = stds[: len(stds) if reshape else count]
 
         def judged(body: Body, amounts: Floats, left: Floats) -> tuple[float, Floats, Floats, Floats]:

@@ -13,7 +13,7 @@ from stopewatch.arrays import Floats, Mask
 from stopewatch.changes import rivals, structure
 from stopewatch.changes.background import Background
 from stopewatch.changes.bodies import Body
-from stopewatch.changes.fitting import Fitted, fit, is_free, likeliest_step, retime
+from stopewatch.changes.fitting import Fitted, fit, is_free, likeliest_step, plainest, retime
 from stopewatch.changes.history import IGNORED, History, Window
 from stopewatch.changes.odds import Slips
 from stopewatch.changes.reference import Reference
@@ -142,9 +142,8 @@ class RockTest:
                 self._describe(site)
             found = self._fitted(site, lead, lead.body, reshape=False)
             self.verdict, blamed = self._judge(site, found, threshold, shaped=False)
-        if (
-            self.verdict == "rock"
-        ):  # only now is its shape set free, since a free shape finds support anywhere
+        # Only now is its shape set free, since a free shape finds support anywhere.
+        if self.verdict == "rock":
             starts = [
                 self._fitted(site, lead, body, reshape=True) for body in self.scan.alternatives(site, lead)
             ]
@@ -248,13 +247,12 @@ class RockTest:
         self.declared, self.followed_at = self.declared + 1, self.threshold.events
         self._explain(found)
         self.tracks.append(replace(found.track, number=self.declared))
-        for place in range(
-            len(self.tracks)
-        ):  # neighbours share rays, so each is fitted now that this is known
+        # Neighbours share rays, so each is fitted again now that this one is known.
+        for place in range(len(self.tracks)):
             self._refit(site, place, reshape=len(self.tracks) > 1)
-        newest = self.tracks[-1]
+        revision = Revision(*plainest(self.tracks[-1], self.history, site, self.scan.dispersion))
         self._describe(site)
-        return Revision(newest.body, newest.steps[0])
+        return revision
 
     def _is_time_to_follow(self, site: Site, needed: float) -> bool:
         """A young change is fitted often. An old one is only glanced at, unless something new shows."""

@@ -19,6 +19,7 @@ from stopewatch.changes.evidence import Evidence, Run
 from stopewatch.changes.history import IGNORED
 from stopewatch.changes.rivals import Slip
 from stopewatch.changes.sensor_faults import Diagnosis, SensorFit, is_sound
+from stopewatch.changes.tracks import Step
 from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
 from stopewatch.mine.site import Site
 
@@ -215,7 +216,9 @@ class SensorTest:
         # A creeping clock is many slight faults, so those that were absorbed count against it.
         slight = _SLIGHT if self._has_a_past(fault.sensor, fault.onset_seconds) else _SLIGHT_FROM_THE_START
         if fault.named:
-            slight = _MENDED * (fault.diagnosis.offset is not None and not is_sound(np.array(fault.scores)))
+            if fault.diagnosis.offset is None or is_sound(np.array(fault.scores)):
+                return None
+            slight = _MENDED
         if abs(delay + self.absorbed[fault.sensor]) >= slight * sigma:
             return None
         if not is_sound(np.array(fault.scores) - delay / sigma):
@@ -238,11 +241,11 @@ class SensorTest:
         for event in self.history:
             event.sigma = np.where(event.sensor == sensor, IGNORED, event.sigma)
 
-    def explain(self, body: Body, amounts: Floats, since_seconds: float) -> None:
+    def explain(self, body: Body, amounts: Floats, step: Step) -> None:
         """The model now has a body, with these amounts for P and S. Its rays accuse no sensor."""
         for event in self.history:
-            if event.seconds >= since_seconds:
-                delays = -amounts[event.phase] * body.time_inside(event.paths, event.travel)
+            if share := float(step.share_at(np.array(event.seconds))):
+                delays = -share * amounts[event.phase] * body.time_inside(event.paths, event.travel)
                 self.cusums[event.sensor[np.abs(delays) > event.left_out_sigma / 2]] = 0
                 delays -= event.jacobian @ np.linalg.lstsq(event.jacobian, delays, rcond=None)[0]
                 event.residual, event.left_out_residual = (

@@ -26,8 +26,10 @@ def take_up(ensemble: Ensemble, sensors: SensorTest, revision: Revision, rng: np
     if since and step.amount:
         run = Run(since)
         delays = step.amount * body.delays(run.paths, run.travel, run.phase)
-        lacking = whole * np.clip(run.amounts(delays[:, None], np.ones(1)), 0, 1)
-    sensors.explain(body, lacking, step.seconds)
+        # The earlier events of a change that is still growing met only a part of what is there now.
+        later = delays * (1 - step.share_at(run.seconds))
+        lacking = whole * np.clip(run.amounts(delays[:, None], np.ones(1), later), 0, 1)
+    sensors.explain(body, lacking, step)
     logs = np.maximum(-np.log1p(-lacking), np.log(_SLOWEST))
     spread = (
         _OF_STEP
