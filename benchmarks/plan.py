@@ -20,7 +20,8 @@ from stopewatch.proving.plan import from_history, plan
 from stopewatch.proving.replay import place_of
 from stopewatch.simulation.picks import Simulator, write_example_site
 
-PRESENT, CANDIDATES, EVENTS, LEARNING = 10, 2, 450, 200
+# With fewer events, the gain that a simulation shows is itself uncertain by more than a third.
+PRESENT, CANDIDATES, EVENTS, LEARNING = 10, 2, 1500, 750
 # So few sensors see only large changes. Those must count as observed, or there would be no gain to measure.
 _SETTINGS = (
     "[ensemble]\nmembers = 30\nspacing = 30.0\n"
@@ -50,7 +51,7 @@ def shown(site: Site, events: list[Event], truth: Floats, nodes: Indices) -> tup
 def main() -> None:
     print("seed sensor   detectable: planned, shown   location error: planned, shown")
     rows = []
-    for seed in range(*map(int, sys.argv[1:] or (1, 3))):
+    for seed in range(*map(int, sys.argv[1:] or (11, 15))):
         with tempfile.TemporaryDirectory() as scratch:
             options = {
                 "sensors": PRESENT + CANDIDATES,

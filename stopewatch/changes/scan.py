@@ -103,6 +103,11 @@ class _Banks:
 _banks = lru_cache(maxsize=4)(_Banks)
 
 
+def promised_lattice(site: Site) -> Lattice:
+    """The centres of the spheres that `detectable` is worked out for. Between them it is interpolated."""
+    return site.layout.grid.covering(_APART * PROMISED_RADIUS * site.range)
+
+
 def lowest_caution(site: Site) -> float:
     levels = [site.settings.alerts, *(zone.thresholds for zone in site.zones)]
     return min(min(each.rise.caution, each.fall.caution) for each in levels)

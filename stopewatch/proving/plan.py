@@ -8,10 +8,11 @@ Real picks fall short of theory, so it is scaled to what a monitor showed, and o
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from stopewatch.arrays import Floats, Mask
+from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.changes.kernels import HUBER
-from stopewatch.changes.scan import lowest_caution
+from stopewatch.changes.scan import lowest_caution, promised_lattice
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.mine.site import Site
@@ -24,6 +25,7 @@ _PROBES = 250  # places in an area at which `detectable` is worked out
 _MOST_SOURCES = 500  # that are used; more change no gain by over a point or so
 _THRESHOLD = 20.0  # log-likelihood: what a site with ideal picks calibrates itself to
 _SHARES = np.geomspace(1, 0.02, 100)  # of theory's rays, that real ones may be worth
+_LOG_TIMES = np.arange(-12.0, 16.0, 0.5)  # for Frullani's integral, which they give to a thousandth
 _FEWEST_SOURCES = 5  # in an area, for it to have a location error
 
 
@@ -102,10 +104,8 @@ def plan(
     chances[:, [names.index(name) for name in layout.retired]] = 0
     sigmas[:, :present] *= np.exp(picking.sensor_errors)[:, None]
 
-    centres, slowness = (
-        node_places(site, np.concatenate(probes)),
-        1 / np.median(site.velocity, axis=(1, 2, 3)),
-    )
+    centres, blend = _spheres_around(site, np.concatenate(probes))
+    slowness = 1 / np.median(site.velocity, axis=(1, 2, 3))
     seen, errors = np.zeros((2, len(networks), len(centres))), np.empty((len(used), len(networks)))
     picks = chances.sum(axis=2) @ networks.T
     located = (picks >= layout.minimum_picks) | surveyed[:, None]
@@ -120,8 +120,8 @@ def plan(
         seen += located[n, :, None] * np.array([information, np.maximum(networks @ crossing.T - 1, 0)])
     seen *= events_per_hour * site.settings.alerts.recent_hours / len(used)
     if shown is not None:
-        seen *= _shortfall(site, seen[:, 0], shown[np.concatenate(probes)])
-    least = _detectable(site, seen)
+        seen *= _shortfall(site, seen[:, 0], blend, shown[np.concatenate(probes)])
+    least = _detectable(site, seen, blend)
     by_area = np.split(np.log(least / least[0]), np.cumsum([len(each) for each in probes])[:-1], axis=1)
     nodes = nearest_nodes(grid, places)
     within = [np.isin(nodes, area.nodes) & ~surveyed for area in areas]
@@ -161,19 +161,29 @@ def plan(
     )
 
 
-def _detectable(site: Site, seen: Floats) -> Floats:
-    """From the information and the count of rays. Rock that is not observed is all alike."""
+def _spheres_around(site: Site, probes: Indices) -> tuple[Floats, sparse.csr_array]:
+    """The scan's spheres, in mine coordinates, and the (probes, spheres) weights that a map gives them."""
+    grid, lattice, spheres = site.layout.grid, site.layout.lattice, promised_lattice(site)
+    nodes = np.ravel_multi_index(tuple(grid.nearest(grid.to_local(node_places(site, probes))).T), grid.shape)
+    blend = lattice.interpolator(grid)[nodes] @ spheres.interpolator(lattice)
+    used = np.unique(blend.indices)
+    return grid.to_mine(spheres.positions(used)), blend[:, used]
+
+
+def _detectable(site: Site, seen: Floats, blend: sparse.csr_array) -> Floats:
+    """At the probes, from each sphere's information and rays. Rock that is not observed is all alike."""
     information, rays = seen
     spare = np.maximum(1 - 2 * _THRESHOLD / np.maximum(rays * HUBER**2, 1e-9), 0)
     least = np.sqrt(2 * _THRESHOLD / np.maximum(information * spare, 1e-9))
-    return np.minimum(least, site.settings.alerts.observed)
+    return np.minimum((blend @ np.minimum(least, 1).T).T, site.settings.alerts.observed)
 
 
-def _shortfall(site: Site, seen: Floats, shown: Floats) -> float:
+def _shortfall(site: Site, seen: Floats, blend: sparse.csr_array, shown: Floats) -> float:
     """The largest share of theory's rays that promises no more than the monitor does."""
     wanted = np.log(np.minimum(shown, site.settings.alerts.observed), dtype=float).mean()
     for share in _SHARES:
-        if np.log(np.maximum(_detectable(site, share * seen), lowest_caution(site))).mean() >= wanted - 1e-6:
+        least = np.maximum(_detectable(site, share * seen, blend), lowest_caution(site))
+        if np.log(least).mean() >= wanted - 1e-6:
             break
     return float(share)
 
@@ -203,7 +213,7 @@ def information_of(
     surveyed: bool,
     size: float,
 ) -> tuple[Floats, Floats]:
-    """One event's location error in metres, and its (networks, spheres) information on a relative change.
+    """One event's typical error in metres, and its (networks, spheres) information on a relative change.
 
     `metres` is (spheres, sensors), and `weights` (sensors, 2) in inverse square seconds. No error exceeds the
     grid's `size`. As in the scan, the share that rests on a sphere's best sensor does not count.
@@ -215,10 +225,7 @@ def information_of(
         moves[..., 1:] = 0
     normal = np.einsum("sp,spa,spb->sab", weights, moves, moves).reshape(len(directions), -1)
     covariance = np.linalg.inv((networks @ normal).reshape(-1, 4, 4) + np.diag([1e-6, *[size**-2.0] * 3]))
-    errors, information = (
-        np.sqrt(np.einsum("naa->n", covariance[:, 1:, 1:])),
-        np.zeros((len(networks), len(metres))),
-    )
+    errors, information = typical_error(covariance[:, 1:, 1:]), np.zeros((len(networks), len(metres)))
     metres = metres[crossed := metres.any(axis=1)]
     own = metres**2 * (weights @ slowness**2)
     whole, shared = networks @ own.T, metres[:, :, None] * np.einsum("sp,p,spa->sa", weights, slowness, moves)
@@ -227,3 +234,12 @@ def information_of(
     best = np.array([own[:, network].max(axis=1, initial=0) for network in networks])
     information[:, crossed] = left * (1 - best / np.maximum(whole, 1e-30))
     return errors, information
+
+
+def typical_error(covariances: Floats) -> Floats:
+    """The geometric mean of a Gaussian error's length. Its root mean square would make too much of a sensor
+    that only shortens the longest axis."""
+    variances = np.maximum(np.linalg.eigvalsh(covariances), 0)
+    total, times = variances.sum(axis=1), np.exp(_LOG_TIMES)
+    transform = np.prod(1 + 2 * (variances / total[:, None])[..., None] * times, axis=1) ** -0.5
+    return np.sqrt(total * np.exp(np.trapezoid(np.exp(-times) - transform, _LOG_TIMES)))

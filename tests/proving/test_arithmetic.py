@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from stopewatch import Event
-from stopewatch.proving.plan import information_of
+from stopewatch.proving.plan import information_of, typical_error
 from stopewatch.proving.plants import chords_in_spheres
 from stopewatch.proving.replay import exchanged, seconds_of
 from stopewatch.proving.verdict import poisson_interval, share_interval
@@ -58,7 +58,16 @@ def test_a_networks_information_is_that_of_a_joint_least_squares_fit():
             ]
         )
         by_sensor = (rows[:, 4] ** 2).reshape(-1, 2).sum(axis=1)
-        assert error**2 == pytest.approx(np.trace(np.linalg.inv(rows[:, :4].T @ rows[:, :4])[1:, 1:]))
+        covariance = np.linalg.inv(rows[:, :4].T @ rows[:, :4])[1:, 1:]
+        drawn = np.linalg.norm(rng.multivariate_normal(np.zeros(3), covariance, 100_000), axis=1)
+        assert error == pytest.approx(np.exp(np.log(drawn).mean()), rel=0.01)
         assert own == pytest.approx(
             (1 - by_sensor.max() / by_sensor.sum()) / np.linalg.inv(rows.T @ rows)[4, 4]
         )
+
+
+def test_the_typical_error_is_that_of_the_chi_distribution():
+    """For k equal axes of variance v, its square is 2 v exp(digamma(k / 2))."""
+    covariances = 9.0 * np.array([np.diag([1, 0, 0]), np.diag([1, 1, 0]), np.eye(3)])
+    expected = np.sqrt(18 * np.exp(special.digamma([0.5, 1, 1.5])))
+    assert typical_error(covariances) == pytest.approx(expected, rel=1e-3)
