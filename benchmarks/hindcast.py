@@ -1,7 +1,7 @@
 """Whether the hindcast finds a planted precursor, and reports none where there is none.
 
 Each seed's history is replayed once, and scored against both of its lists of large events. Give the first
-seed and the one after the last to run others than 1 to 20.
+seed and the one after the last to run others than 101 to 120.
 """
 
 import sys
@@ -16,7 +16,7 @@ from trials.precursors import LEAD_HOURS, RULES, story
 
 
 def main() -> None:
-    seeds, found, wrong, leads = range(*map(int, sys.argv[1:] or (1, 21))), 0, 0, []
+    seeds, found, wrong, leads = range(*map(int, sys.argv[1:] or (101, 121))), 0, 0, []
     print("seed   after a change: hits, p, lead (h)   independent: hits, p")
     for seed in seeds:
         with tempfile.TemporaryDirectory() as scratch:

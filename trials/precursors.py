@@ -21,6 +21,9 @@ LEAD_HOURS = 6.0  # from a change to its large event
 RULES = Rules(thresholds=[0.02, 0.03, 0.05, 0.08], hours=7.0, reach=100.0, recent_hours=6.0)
 _RATE, _QUIET_HOURS, _HOURS = 8.0, 20.0, 100.0  # events an hour; before the first change; in all
 _FORESHOCKS, _FORESHOCK_HOURS = 6, 1.0
+# With half as many, most of the changes are crossed by the rays of only one or two sensors, and so cannot be
+# told from a fault of those.
+_SENSORS = 36
 _CORNERS = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
 
 
@@ -34,7 +37,7 @@ class Story:
 
 def story(folder: Path, seed: int) -> Story:
     extra = "[ensemble]\nmembers = 20\nspacing = 40.0\n"
-    site = load_site(write_example_site(folder, sensors=18, seed=seed, shape=(21, 19, 19), extra=extra))
+    site = load_site(write_example_site(folder, sensors=_SENSORS, seed=seed, shape=(21, 19, 19), extra=extra))
     simulator, rng, grid = Simulator(site, seed), np.random.default_rng(seed), site.layout.grid
     places, start = grid.extent * (0.5 + 0.21 * _CORNERS), simulator.time.timestamp()
     onsets, others = rng.uniform(_QUIET_HOURS, _HOURS - LEAD_HOURS, (2, len(places)))

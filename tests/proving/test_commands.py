@@ -89,6 +89,25 @@ def test_the_audit_reports_the_broken_promise_of_a_blunted_test(mine, tmp_path, 
     assert "Where detectable was not kept" in page
 
 
+def test_the_audit_tries_a_given_plant_in_the_true_order_and_counts_every_replay(mine, tmp_path):
+    plant = ["--plant", *STOPE, 70, -0.12, "--after", 110]
+    numbers, _ = report("audit", tmp_path, mine.site, mine.quiet, *plant, "--true-order", "--replays", 2)
+    (found,) = numbers["plants"]
+    assert numbers["days"] == pytest.approx(2 * 160 / 4 / 24, rel=0.25) and numbers["false_alerts"] == 0
+    assert (found["radius"], found["amount"]) == (70, -0.12) and 0 < found["events_to_alert"] < 40
+
+
+def test_a_listed_large_event_is_a_hit_only_near_the_change(mine, tmp_path):
+    time = mine.large.picks[0].time.isoformat()
+    rows = [f"{time},2200,5160,-1280", f"{time[:11]}00:00:00Z,2390,5310,-1050"]
+    (listed := tmp_path / "large.csv").write_text("\n".join(["time,x,y,z", *rows]))
+    numbers, _ = report("hindcast", tmp_path, mine.site, mine.changed, "--large", listed, "--hours", 12)
+    far, near = (each["lead_hours"][0] for each in numbers["large_events"])
+    assert (
+        far is None and near > 0 and (numbers["scores"][0]["hits"], numbers["scores"][0]["misses"]) == (1, 1)
+    )
+
+
 def test_the_hindcast_gives_a_lead_time_and_makes_no_claim_from_one_event(mine, tmp_path):
     numbers, page = report("hindcast", tmp_path, mine.site, mine.changed, "--magnitude", 1.5, "--hours", 12)
     (large,), since_onset = numbers["large_events"], (mine.large.picks[0].time - mine.onset).total_seconds()
@@ -108,10 +127,8 @@ def test_the_plan_of_a_data_folder_values_a_sensor_beside_the_stope(mine, tmp_pa
         "plan", tmp_path, mine.site, "--data", folder.path, "--places", tmp_path / "places.csv"
     )
     best, other = numbers["additions"]
-    assert (
-        best["detectable"] <= other["detectable"] <= 0 > other["location_error"]
-        and best["effects"][1]["detectable"] == 0
-    )  # the corner
+    assert best["detectable"] <= other["detectable"] <= 0 > other["location_error"]
+    assert best["effects"][1]["detectable"] == 0  # the corner
     assert np.linalg.norm([numbers["losses"][0][axis] for axis in "xyz"] - np.array(STOPE)) < 70
     assert len(numbers["losses"]) == 18 and all(each["location_error"] > 0 for each in numbers["losses"])
 
