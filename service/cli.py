@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from service import logs
 from service.arguments import files, imaging, proving
-from service.arguments.common import Parser, command, data, site, span, within
+from service.arguments.common import Parser, after, command, data, site, span, sphere, within
 from service.arguments.plot import add_plot
 from service.arguments.site import add_amend, add_set_up
 from stopewatch.errors import FATAL, StopewatchError
@@ -84,16 +84,8 @@ def _add_trials(commands: Any) -> None:
     simulate.add_argument(
         "--rate", type=within(float, 0.01, 1e6), default=30.0, help="events an hour (default 30)"
     )
-    simulate.add_argument(
-        "--change",
-        type=float,
-        nargs=5,
-        metavar=("X", "Y", "Z", "RADIUS", "AMOUNT"),
-        help="plant a sphere; 0.1 is +10 %%",
-    )
-    simulate.add_argument(
-        "--after", type=within(int, 0), metavar="N", help="events before it (default two thirds)"
-    )
+    sphere(simulate, "--change", "plant a sphere; 0.1 is +10 %%")
+    after(simulate)
     simulate.add_argument("--dirty", action="store_true", help="add mispicks and false triggers")
     simulate.add_argument(
         "--working", action="store_true", help="a working mine's rock, picks and seismicity"

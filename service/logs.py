@@ -36,11 +36,12 @@ def configure(role: str, level: str) -> None:
     handler.setFormatter(_Formatter(role, sys.stderr.isatty()))
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
     logging.captureWarnings(True)
+    # The httpx library would log webhook URLs, secrets and all.
     for chatty in (
         "httpx",
         "httpcore",
         "numba",
         "rq",
         "uvicorn",
-    ):  # httpx would log webhook URLs, secrets and all
+    ):
         logging.getLogger(chatty).setLevel(logging.WARNING)

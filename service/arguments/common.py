@@ -43,3 +43,14 @@ def out(parser: Parser) -> None:
 def span(parser: Parser) -> None:
     parser.add_argument("--start", metavar="TIME", help="RFC 3339, such as 2026-03-02T06:00:00+08:00")
     parser.add_argument("--end", metavar="TIME")
+
+
+def sphere(parser: Any, flag: str, summary: str, action: str = "store") -> None:
+    names = ("X", "Y", "Z", "RADIUS", "AMOUNT")
+    parser.add_argument(flag, type=float, nargs=len(names), action=action, metavar=names, help=summary)
+
+
+def after(parser: Parser) -> None:
+    parser.add_argument(
+        "--after", type=within(int, 0), metavar="N", help="events before it (default two thirds)"
+    )

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from service.arguments.common import Parser, command, site, span, within
+from service.arguments.common import Parser, after, command, site, span, sphere, within
 from service.arguments.files import pick_files
 
 
@@ -22,17 +22,8 @@ def add(commands: Any) -> None:
     audit = command(commands, "audit", "audit.audit", summary, _history)
     plants = audit.add_mutually_exclusive_group()
     plants.add_argument("--plants", type=within(int, 0), default=40, metavar="N", help="default %(default)s")
-    plants.add_argument(
-        "--plant",
-        type=float,
-        nargs=5,
-        action="append",
-        metavar=("X", "Y", "Z", "RADIUS", "AMOUNT"),
-        help="try this sphere instead; 0.1 is +10 %%. Repeat for more",
-    )
-    audit.add_argument(
-        "--after", type=within(int, 0), metavar="N", help="events before it (default two thirds)"
-    )
+    sphere(plants, "--plant", "try this sphere instead; 0.1 is +10 %%. Repeat for more", "append")
+    after(audit)
     audit.add_argument("--true-order", action="store_true", help="plant in the events as they really came")
     audit.add_argument(
         "--replays", type=within(int, 1), default=1, metavar="N", help="with exchanged dates (default 1)"

@@ -2,8 +2,7 @@
 
 It only carries old picks over to a new source. It is frozen, and an eighth to a quarter of the site's past
 old, so that it holds nothing of a step that is about to be declared. Around a change that stands, it stays as
-it
-was.
+it was.
 """
 
 from dataclasses import dataclass

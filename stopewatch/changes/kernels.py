@@ -6,9 +6,8 @@ from numba import njit
 from stopewatch.arrays import Floats, Indices
 from stopewatch.prefetch import prefetch
 
-HUBER = (
-    1.5  # standard errors beyond which a residual counts by its sign alone; it costs 4 % on Gaussian errors
-)
+# Standard errors beyond which a residual counts by its sign alone; it costs 4 % on Gaussian errors.
+HUBER = 1.5
 _REWEIGHTINGS = 25
 _SETTLED = 0.02  # standard errors; a location that moves its residuals by less has converged
 # A sum whose onset has little past behind it drains as if it had this much, and so is free to start again.

@@ -7,17 +7,16 @@ from scipy.spatial import KDTree
 
 from stopewatch.arrays import Floats, Indices, Mask
 
-_POOL = (
-    0.1  # ranges of the prior; events this close are one master, as the finest structure hardly parts them
-)
+# In ranges of the prior. Events this close are one master, as the finest structure hardly parts them.
+_POOL = 0.1
 _FULL = 6  # events; where they crowd, more masters then resolve more
-_SAME_SHOT = (
-    1e-3  # ranges; a surveyed source is pooled only with its own repeats, which may be timed far better
-)
+# In ranges. A surveyed source is pooled only with its own repeats, which may be timed far better.
+_SAME_SHOT = 1e-3
+# The most is twice the history's events, so that there are always old ones to merge.
 _FEWEST, _MOST = (
     64,
     4096,
-)  # the most is twice the history's events, so that there are always old ones to merge
+)
 _MERGED_AT_ONCE = 256
 _NOWHERE = 1e9  # metres: the place of a spare master
 

@@ -40,7 +40,7 @@ class Slip:
 
 def supporters(window: Window, signature: Floats, residual: Floats) -> tuple[list[str], list[int]]:
     """The events and the sensors that show a body best. `residual` is with the body left in."""
-    gains = window.picks.weights * signature * (residual - signature / 2)
+    gains = _gains(window, signature, residual)
     events, sensors = window.by_event(gains), np.bincount(window.sensor, gains)
     return (
         [window.ids[n] for n in np.argsort(-events, kind="stable")[:_MOST_EVENTS] if events[n] > 0],
@@ -72,10 +72,8 @@ def support(window: Window, delays: Floats, worth: float, dispersion: float) -> 
 
 def of_sensors(window: Window, delays: Floats, worth: float, dispersion: float) -> float:
     """That of `support`. While no sensor gives more than it is worth, a linear estimate will do."""
-    signature, picks = window.signature(delays), window.picks
-    gains = (
-        np.bincount(window.sensor, picks.weights * signature * (picks.residual - signature / 2)) / dispersion
-    )
+    gains = _gains(window, window.signature(delays), window.picks.residual)
+    gains = np.bincount(window.sensor, gains) / dispersion
     return (
         float(gains.sum()) if gains.max() <= worth else support(window, delays, worth, dispersion).of_sensors
     )
@@ -131,6 +129,11 @@ def slip_of(window: Window, sensor: int, dispersion: float) -> tuple[float, Slip
         seconds=offset,
         scatter=MAD_TO_SIGMA * float(np.median(np.abs(left[own]))),
     )
+
+
+def _gains(window: Window, signature: Floats, residual: Floats) -> Floats:
+    """Each pick's log-likelihood ratio for that signature, with the sources held where they are."""
+    return window.picks.weights * signature * (residual - signature / 2)
 
 
 def _step(window: Window, signature: Floats) -> tuple[float, float]:

@@ -60,7 +60,8 @@ class Threshold:
         """Take the largest sum of each size after an event.
 
         `from_sensors` gives a lead's evidence with no sensor counting for more than it is worth. A sum that
-        rests on one sensor would never be declared, so it must not raise the threshold either.
+        rests on one sensor would never be declared, so it must not raise the threshold either. One that
+        old rock may explain does count, since a site that has some has others that pass for a change.
         """
         if not len(self.firsts) or self.events >= self.firsts[-1] + _BLOCK:
             for size, lead in enumerate(self.best):

@@ -12,9 +12,8 @@ from stopewatch.grid import Lattice
 SHAPE_ERROR = 0.1  # of a track's largest amount: no body is quite an ellipsoid, and no ray is quite fixed
 LARGEST_AMOUNT = 0.6  # which keeps a velocity finite; a void is about -2
 CLEAR = 3.0  # standard deviations from zero at which a change is clear of its own spread
-_SHEAR_KNOWN = (
-    0.15  # the spread of `Body.shear`, half its prior's, below which the picks have told Vs from Vp
-)
+# The spread of `Body.shear`, half its prior's, below which the picks have told Vs from Vp.
+_SHEAR_KNOWN = 0.15
 
 
 @dataclass(frozen=True)

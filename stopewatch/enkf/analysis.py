@@ -14,7 +14,7 @@ The cost is cubic in the picks of a batch, which is what limits a batch's size.
 import numpy as np
 from scipy import linalg
 
-from stopewatch.enkf.ensemble import DELAYS, Ensemble
+from stopewatch.enkf.ensemble import Ensemble
 from stopewatch.enkf.paths import Paths, Source
 from stopewatch.enkf.taper import RayView
 from stopewatch.geostatistics.random_fields import centred
@@ -72,10 +72,8 @@ def analyse(ensemble: Ensemble, paths: Paths, support: float | None, rng: np.ran
         shown = np.sum(paths.deviations**2) / (ensemble.members - 1)
         strength = min(1.0, shown / max(np.trace(covariance), 1e-30))
         covariance *= strength
-    overall, delays = _told_apart(paths, whitener), DELAYS + paths.table
-    with_terms = overall @ ensemble.term_covariance[:DELAYS] + ensemble.term_covariance[delays]
-    covariance += overall @ with_terms[:, :DELAYS].T
-    covariance += with_terms.T[delays]
+    of_terms, with_terms = ensemble.term_covariances(_told_apart(paths, whitener), paths.table)
+    covariance += of_terms
     for source in paths.sources:
         covariance[source.rows, source.rows] += source.firing_variance
 

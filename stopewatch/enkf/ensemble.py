@@ -69,6 +69,15 @@ class Ensemble:
         """A view of a sensor's P and S terms."""
         return self.terms[DELAYS:].reshape(-1, 2)[sensor]
 
+    def term_covariances(self, overall: Array, tables: Array) -> tuple[Array, Array]:
+        """What the exact terms give: between picks, and of each pick with each term.
+
+        `overall` are the picks' slopes by the levels and the anisotropy.
+        """
+        delays = DELAYS + tables
+        with_terms = overall @ self.term_covariance[:DELAYS] + self.term_covariance[delays]
+        return overall @ with_terms[:, :DELAYS].T + with_terms.T[delays], with_terms
+
     def doubt_delays(self, sensor: int, std: float) -> None:
         own = slice(DELAYS + 2 * sensor, DELAYS + 2 * sensor + 2)
         self.term_covariance[own, :] = self.term_covariance[:, own] = 0

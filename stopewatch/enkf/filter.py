@@ -37,9 +37,8 @@ from stopewatch.results import Result
 # Full solves: from the ensemble and each event's source and rays, the (picks, members) travel times.
 MemberTimes = Callable[[Ensemble, list[Floats], list[Rays]], Floats]
 _FIRST_BATCH = 3  # events; a batch is never more than the model already holds, since it is screened in that
-_ROUGHLY_PLACED = (
-    10  # the first events are located before even the velocities are known, and are no reference
-)
+# The first events are located before even the velocities are known, and are no reference.
+_ROUGHLY_PLACED = 10
 _YOUNG = 100  # events; a sensor that is barred this early has taught its station terms nothing true
 _TAPER = 7 / 6  # the default localisation, in ranges of the prior
 _LONG_STEP_SECONDS = 3600.0  # of the forecast, where it is costly; an hour adds a tenth of the caution level

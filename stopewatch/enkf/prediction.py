@@ -104,13 +104,7 @@ class Prediction:
         directions = chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-9)
         # Rays that part share only the rock at the source; what else the members show is mostly chance.
         taper = _AT_THE_SOURCE + (1 - _AT_THE_SOURCE) * ((1 + directions @ directions.T) / 2) ** 2
-        overall, delays, terms = (
-            self.overall[rows],
-            DELAYS + self.batch.table[rows],
-            self._ensemble.term_covariance,
-        )
-        with_terms = overall @ terms[:DELAYS] + terms[delays]
         return (
             taper * (deviations @ deviations.T) / (self._ensemble.members - 1),
-            overall @ with_terms[:, :DELAYS].T + with_terms.T[delays],
+            self._ensemble.term_covariances(self.overall[rows], self.batch.table[rows])[0],
         )

@@ -29,9 +29,10 @@ CSV_COLUMNS = (
     "method",
 )
 _LATER_COLUMNS = ("flags", "twin", "repeat", "relocated_x", "relocated_y", "relocated_z")  # after any others
+# The other fields have none.
 UNITS = dict.fromkeys(("vp", "vs", "vp_std", "vs_std"), "m s-1") | dict.fromkeys(
     ("youngs_modulus", "shear_modulus", "bulk_modulus"), "Pa"
-)  # the other fields have none
+)
 CHANGES = ("change", "change_since_baseline")
 _CLEAR = 3.0  # standard deviations at which a change is shown even where coverage is poor
 

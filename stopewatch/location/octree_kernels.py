@@ -95,11 +95,8 @@ def evaluate(medium: tuple, picks: tuple, edt: bool, places: Array, size: float)
 
     work = np.empty((3, count), dtype=np.float32)
     for place in range(len(places)):
-        norm, product, weight = (
-            0.0,
-            1.0,
-            0.0,
-        )  # errors grow with travel time, so their norm depends on the place
+        # Errors grow with travel time, so their norm depends on the place.
+        norm, product, weight = 0.0, 1.0, 0.0
         for n in range(count):
             product *= variances[place, n] / pick_variances[n]
             weight += 1 / variances[place, n]

@@ -136,10 +136,8 @@ def audit_plants(found: Audit) -> bytes:
     with _drawing(4.2, png) as figure:
         delays, sizes = figure.subplots(1, 2)
         for trial in found.trials:
-            outcome, aside = (
-                trial.outcome,
-                np.exp(rng.uniform(-0.12, 0.12)),
-            )  # or equal plants would hide each other
+            outcome = trial.outcome
+            aside = np.exp(rng.uniform(-0.12, 0.12))  # or equal plants would hide each other
             _mark(delays, trial.multiple * aside, outcome.events_to_alert or outcome.watched, trial)
             if outcome.found_amount is not None:
                 _mark(sizes, 100 * trial.plant.amount, 100 * outcome.found_amount, trial)

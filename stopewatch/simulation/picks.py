@@ -81,9 +81,8 @@ class Simulator:
     growth: float | list[float] = 1.0  # how much of the planted changes, or of each, has happened
     prefix: str = "sim"
     working: bool = False
-    foliation: float = (
-        0.0  # by how much P is faster across `slow_axis` than along it, beyond what the site states
-    )
+    # By how much P is faster across `slow_axis` than along it, beyond what the site states.
+    foliation: float = 0.0
     slow_axis: tuple[float, float, float] = (0.4, -0.3, 0.85)  # with z up
 
     def __post_init__(self) -> None:

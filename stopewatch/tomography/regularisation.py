@@ -12,9 +12,8 @@ from stopewatch.tomography.system import Linearised, Refit, Solutions
 STRENGTHS = 10.0 ** np.arange(6, -3.1, -0.25)
 _HELD_OUT = 0.15  # the share of picks kept out
 FOLDS = int(1 / _HELD_OUT)
-ENOUGH_HELD = (
-    200  # picks, whose misfit is steady enough to choose by; with fewer, other folds take their turn
-)
+# So many picks have a misfit that is steady enough to choose by; with fewer, other folds take their turn.
+ENOUGH_HELD = 200
 _SPARE = 4  # picks that an event keeps beyond its unknowns
 
 

@@ -33,9 +33,8 @@ def test_compose_ships_no_secret_and_publishes_no_redis():
 
 def test_the_compose_commands_make_a_working_service(tmp_path):
     tool("redis-server")
-    client = Service(
-        small_site(tmp_path / "site"), tmp_path / "data"
-    )  # never started: only its client is used
+    # Never started: only its client is used.
+    client = Service(small_site(tmp_path / "site"), tmp_path / "data")
     outside = {
         "@redis:": "@127.0.0.1:",
         "0.0.0.0": "127.0.0.1",

@@ -285,9 +285,8 @@ class Assimilator:
             self._recover()
             if len(tickets) > 1:
                 self._alone = len(tickets)
-            elif (
-                self._refused != tickets[0].event.seq
-            ):  # it has one more turn, on a machine shown to be sound
+            # It has one more turn, on a machine shown to be sound.
+            elif self._refused != tickets[0].event.seq:
                 self._refused, self._alone = tickets[0].event.seq, max(self._alone, 1)
                 self._analyse_control(tickets[0])
             else:

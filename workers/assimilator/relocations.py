@@ -23,9 +23,8 @@ class Relocator:
             return
         if self._job:
             (seqs, asked_in, future), self._job = self._job, None
-            if (
-                asked_in == recipe and not future.cancelled()
-            ):  # else the site or its tables have changed since
+            # Another recipe means that the site or its tables have changed since.
+            if asked_in == recipe and not future.cancelled():
                 try:
                     places = [
                         result.location for result in enkf.locate(unpack(list[Observation], future.result()))

@@ -48,10 +48,8 @@ class Listener:
         self._site, self._reviewed = site, False
         self._tidied = self._calibrated = -float("inf")
         self._calibrated_on = -1, -1  # how far events and detections had come, at the last calibration
-        self._oriented, self._oriented_events = (
-            -float("inf"),
-            0,
-        )  # when, and on how many, they were last fitted
+        # When, and on how many, the orientations were last fitted.
+        self._oriented, self._oriented_events = -float("inf"), 0
 
     def listen(self) -> None:
         while not self._board.closed:
