@@ -117,18 +117,21 @@ def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
     )
 
 
-def slip_of(window: Window, sensor: int, dispersion: float) -> tuple[float, Slip]:
-    """The log-likelihood ratio of a step in one sensor's clock, and that step."""
-    own = window.sensor == sensor
-    gain, offset = _step(window, signature := window.signature(own))
+def slips_of(window: Window, sensors: list[int], dispersion: float) -> tuple[float, list[Slip]]:
+    """The log-likelihood ratio of a step in the clock that these sensors share, and that step at each."""
+    gain, offset = _step(window, signature := window.signature(np.isin(window.sensor, sensors)))
     left = window.refitted(window.picks.residual - offset * signature)[1]
-    return gain / dispersion, Slip(
-        sensor=sensor,
-        onset_seconds=float(window.seconds.min()),
-        events=len(window.ids),
-        seconds=offset,
-        scatter=MAD_TO_SIGMA * float(np.median(np.abs(left[own]))),
-    )
+    return gain / dispersion, [
+        Slip(
+            sensor=sensor,
+            onset_seconds=float(window.seconds.min()),
+            events=len(window.ids),
+            seconds=offset,
+            scatter=MAD_TO_SIGMA * float(np.median(np.abs(left[own]))),
+        )
+        for sensor in sensors
+        if (own := window.sensor == sensor).any()
+    ]
 
 
 def _gains(window: Window, signature: Floats, residual: Floats) -> Floats:

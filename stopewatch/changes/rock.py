@@ -38,7 +38,7 @@ _FROM_SENSORS = 0.75  # what a body needs once no sensor counts for more than it
 # much more, times the share of events that are odd.
 _BESIDE_A_YOUNG_ONE = 5.0
 _PATIENCE = 2.5  # a case that is still undecided at this much evidence goes against the sensors
-_A_CLOCK = 0.7  # of that evidence, which a step in one sensor's picks needs for its clock to be accused
+_A_CLOCK = 0.7  # of that evidence, which a step in some sensors' picks needs for their clock to be accused
 _ROCK_MARGIN = 6.0  # log-likelihood by which a body must beat a clock; it has more ways to fit
 _SAME_BODY = 0.6  # of a lead's evidence; the scan's best of thousands beats the right body by about so much
 _SETTLING = 25  # events after a declaration, in which its shape's error would pass for a second body
@@ -159,9 +159,8 @@ class RockTest:
             self.pause = min(self.pause, wait) if self.waiting else wait
             self.waiting.append(lead)
         elif self.verdict != "too_weak":
-            if self.verdict == "few_sensors":
-                gain, slip = rivals.slip_of(found.window, blamed[0], self.scan.dispersion)
-                self.slipped += [slip] * (gain >= _A_CLOCK * _PATIENCE * threshold)
+            gain, slips = rivals.slips_of(found.window, blamed, self.scan.dispersion)
+            self.slipped += slips * (gain >= _A_CLOCK * _PATIENCE * threshold)
             self.ignore(found.window, np.isin(found.window.sensor, blamed))
         elif self.scan_is_stale:
             self.scan.again(site, self.history)

@@ -3,7 +3,7 @@
 in use --a CUSUM is met, and no body of rock explains it--> barred
 barred --its fault is plain, or 30 more picks confirm it--> named, which raises the alert
 barred --30 picks show a slight, steady delay--> in use, with that delay in its station terms
-in use --it has crept against its own old picks, which the test of the rock found--> named
+in use --the test of the rock finds that its clock, or one that it shares, has moved--> barred, or named
 named  --30 picks are sound, or its clock is nearly right again--> in use
 """
 
@@ -146,23 +146,26 @@ class SensorTest:
         return None
 
     def take_up(self, slip: Slip) -> bool:
-        """Name a clock that crept, so slowly that the filter followed it. True if it is now barred."""
+        """Bar a sensor whose clock the test of the rock has accused. True if it is now barred."""
         if slip.sensor in self.barred or abs(slip.seconds) < _SLIGHT * slip.scatter:
             return False
-        residuals = np.concatenate(
-            [event.left_out_residual[event.sensor == slip.sensor] for event in self.history]
-        )[-_REVIEW:]
-        if len(residuals) < _FEWEST_PICKS:
-            return False
+        residuals = [
+            residual
+            for event in self.history
+            if event.seconds >= slip.onset_seconds
+            for residual in event.left_out_residual[event.sensor == slip.sensor]
+        ]
         self.forget(slip.sensor)
-        self.absorbed[slip.sensor] += slip.seconds - np.median(residuals)  # `review` takes it back
+        # One that has long been out has crept, and the filter has followed it. `review` takes that back.
+        if confirmed := len(residuals) >= _REVIEW:
+            self.absorbed[slip.sensor] += slip.seconds - np.median(residuals[-_REVIEW:])
         self.faults.append(
             Fault(
                 sensor=slip.sensor,
                 onset_seconds=slip.onset_seconds,
                 diagnosis=Diagnosis("clock_offset", abs(slip.seconds), offset=slip.seconds),
                 events=slip.events,
-                named=True,
+                named=confirmed,
             )
         )
         return True

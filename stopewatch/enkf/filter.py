@@ -160,7 +160,7 @@ class Filter:
         ]
 
     def _test_the_rock(self, admitted: list[Admitted]) -> Iterator[tuple[list[Admitted], list[Revision]]]:
-        """The events, in runs that end where a change is declared. Those before it are analysed first."""
+        """The events, in runs that end where a change is declared or a clock accused."""
         state, events = self.state, []
         for each in admitted:
             each.set_aside(state.sensor_test.barred, state.rock_test.tracks)
@@ -168,9 +168,10 @@ class Filter:
             placed = state.events >= _ROUGHLY_PLACED or each.rays.jacobian.shape[1] < 4
             if each.observation.counted or each.barred.all() or not placed:
                 continue
-            if revisions := state.rock_test.add(
+            revisions = state.rock_test.add(
                 self.site, each.observation, each.seconds, self.model, ~each.barred
-            ):
+            )
+            if revisions or state.rock_test.slipped:
                 yield events, revisions
                 events = []
         if events:
