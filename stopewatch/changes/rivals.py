@@ -150,16 +150,21 @@ def _step(window: Window, signature: Floats) -> tuple[float, float]:
 
 
 def _likeliest_group(scores: Floats, informations: Floats, dispersion: float) -> list[int]:
-    """The columns that one late step explains best, added one at a time."""
+    """The columns that one late step explains best. A group is grown from each, one column at a time.
 
-    def gain(group: list[int]) -> float:
-        information = max(informations[np.ix_(group, group)].sum(), 1e-30)
-        return max(scores[group].sum(), 0) ** 2 / (2 * information * dispersion) - _EACH_SENSOR * len(group)
-
-    groups: list[list[int]] = [[]]
-    for _ in range(min(_ONE_CLOCK, len(scores))):
-        groups.append(max(([*groups[-1], n] for n in range(len(scores)) if n not in groups[-1]), key=gain))
-    return max(groups[1:], key=gain)
+    Many late sensors move the sources, so the one that looks latest may be a sound one opposite them.
+    """
+    members, best = np.eye(len(scores), dtype=bool), list[tuple[float, list[int]]]()
+    for size in range(1, min(_ONE_CLOCK, len(scores)) + 1):
+        # (groups, columns, members): each group with each column added. At first that is the column itself.
+        tried = members[:, None] | np.eye(len(scores), dtype=bool)
+        gains = np.maximum(tried @ scores, 0) ** 2 / np.maximum(
+            np.sum(tried @ informations * tried, 2), 1e-30
+        )
+        gains = np.where(tried.sum(axis=2) == size, gains / (2 * dispersion) - _EACH_SENSOR * size, -np.inf)
+        members = tried[np.arange(len(scores)), np.argmax(gains, axis=1)]
+        best.append((float(gains.max()), np.flatnonzero(members[np.argmax(gains.max(axis=1))]).tolist()))
+    return max(best)[1]
 
 
 def _loss(scores: Floats) -> Floats:

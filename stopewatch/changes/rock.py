@@ -194,7 +194,7 @@ class RockTest:
         if support.of_sensors < beside_another * threshold and self._has_a_young_track():
             return "undecided", []
         clock, sharing = rivals.shared_clock(found.window, self.scan.dispersion)
-        if support.whole >= clock + _ROCK_MARGIN:
+        if found.gain >= clock + _ROCK_MARGIN:  # a body of an unlikely size or shape pays for that
             return "rock", []
         return "one_clock" if waited_enough and clock > support.whole else "undecided", sharing
 

@@ -37,6 +37,9 @@ _SCATTER = 2.0  # the most that a sound sensor's scatter adds to its mean square
 _CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
 _AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
 _OF_A_PAIR = 0.8  # of the evidence for two sensors on one clock; a rival body is only roughly shaped
+_SHOWN_BY_THE_MODEL = (
+    0.25  # of a shared step, at the least; moving the sources hides up to half of a true one
+)
 _RATE_MEMORY = 50  # events
 _PAUSE = 3  # events before a close case is weighed again
 
@@ -145,7 +148,7 @@ class SensorTest:
             return self.faults[-1]
         return None
 
-    def take_up(self, slip: Slip) -> bool:
+    def take_up(self, slip: Slip, *, shared: bool) -> bool:
         """Bar a sensor whose clock the test of the rock has accused. True if it is now barred."""
         if slip.sensor in self.barred or abs(slip.seconds) < _SLIGHT * slip.scatter:
             return False
@@ -155,10 +158,14 @@ class SensorTest:
             if event.seconds >= slip.onset_seconds
             for residual in event.left_out_residual[event.sensor == slip.sensor]
         ]
+        shown = float(np.median(residuals[-_REVIEW:] or [0.0]))
+        # Neighbours also move together when new rays meet old rock. The model learns that, and shows none.
+        if shared and shown / slip.seconds < _SHOWN_BY_THE_MODEL:
+            return False
         self.forget(slip.sensor)
         # One that has long been out has crept, and the filter has followed it. `review` takes that back.
-        if confirmed := len(residuals) >= _REVIEW:
-            self.absorbed[slip.sensor] += slip.seconds - np.median(residuals[-_REVIEW:])
+        if confirmed := len(residuals) >= _REVIEW and not shared:
+            self.absorbed[slip.sensor] += slip.seconds - shown
         self.faults.append(
             Fault(
                 sensor=slip.sensor,

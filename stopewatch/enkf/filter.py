@@ -221,8 +221,9 @@ class Filter:
                 state.sensor_test.add(_evidence(each, prediction.travel[own].copy(), judged))
         if not site.settings.filter.test:
             return
-        while state.rock_test.slipped:
-            if state.sensor_test.take_up(slip := state.rock_test.slipped.pop()):
+        slips, state.rock_test.slipped = state.rock_test.slipped, []
+        for slip in slips:
+            if state.sensor_test.take_up(slip, shared=len(slips) > 1):
                 state.rock_test.forget_sensors([slip.sensor])
         corrections = state.sensor_test.review(site)
         while fault := state.sensor_test.find_fault(site, partial(state.rock_test.rivals_of, site)):

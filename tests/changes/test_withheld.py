@@ -114,6 +114,35 @@ def test_neighbouring_sensors_on_one_bad_clock_are_named_and_change_no_rock(mine
     assert np.abs(mine.monitor.field("change")).max() < 0.012
 
 
+@pytest.mark.parametrize("seed, offset", [(39, -0.0022), (52, -0.0044)])
+def test_a_clock_is_not_taken_for_rock_although_it_moves_the_sources(mine, seed, offset):
+    layout, mine.simulator._rng = mine.site.layout, np.random.default_rng(seed)
+    group = np.argsort(np.linalg.norm(layout.sensors - layout.sensors[0], axis=1))[:6]
+    mine.simulator.clock_errors = {layout.sensor_ids[n]: offset for n in group}
+    mine.run(40)
+    assert not mine.alerts and mine.state.sensor_test.barred
+
+
+def test_a_group_is_found_whose_best_single_sensor_is_not_in_it():
+    """Columns 0 to 3 are late together. Column 4 is sound, but most like their sum."""
+    columns = np.eye(12, 7)
+    columns[:5, 4] = 0.1
+    late = 10 * columns[:, :4].sum(axis=1)
+    scores, informations = late @ columns, columns.T @ columns
+    assert np.argmax(scores**2 / np.diag(informations)) == 4
+    assert rivals._likeliest_group(scores, informations, 1.0) == [0, 1, 2, 3]
+
+
+def test_a_shared_step_that_the_model_does_not_show_bars_nobody(mine):
+    """New rays through old rock can move neighbours together against the reference."""
+    test = mine.state.sensor_test
+    slip = rivals.Slip(
+        sensor=3, onset_seconds=test.history[-100].seconds, events=100, seconds=3e-3, scatter=1e-3
+    )
+    assert not test.take_up(slip, shared=True) and not test.barred
+    assert test.take_up(slip, shared=False) and [fault.sensor for fault in test.named] == [3]
+
+
 def from_around(mine, place, count):
     """Events within 70 m of a local place, and no others."""
     mine.simulator.clusters, grid, events = np.array([place], dtype=float), mine.site.layout.grid, []
