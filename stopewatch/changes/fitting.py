@@ -168,8 +168,8 @@ class _Problem:
         far from them does, and a fit does not get from the one to the other."""
         picks = self.window.picks
         weights = picks.weights * self._unit(body) ** 2 + 1e-30
-        source = np.average(picks.paths[:, 0], axis=0, weights=weights)
-        return [
+        source, *middle, _ = np.average(picks.paths, axis=0, weights=weights)
+        return [Body.sphere(place, _RADIUS * self._site.range) for place in middle] + [
             Body.sphere(
                 np.clip(source + further * (body.centre - source), 0, self._site.layout.grid.extent),
                 wider * body.radius,

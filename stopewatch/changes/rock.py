@@ -247,8 +247,8 @@ class RockTest:
         self._explain(found)
         self.tracks.append(replace(found.track, number=self.declared))
         # Neighbours share rays, so each is fitted again now that this one is known.
-        for place in range(len(self.tracks)):
-            self._refit(site, place, reshape=len(self.tracks) > 1)
+        for place, track in enumerate(self.tracks):
+            self._refit(site, place, reshape=True, restart=track.number == self.declared)
         revision = Revision(*plainest(self.tracks[-1], self.history, site, self.scan.dispersion))
         self._describe(site)
         return revision
