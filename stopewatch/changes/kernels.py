@@ -12,6 +12,10 @@ _REWEIGHTINGS = 25
 _SETTLED = 0.02  # standard errors; a location that moves its residuals by less has converged
 # A sum whose onset has little past behind it drains as if it had this much, and so is free to start again.
 _LEAST_SHOWN = 0.5
+ODD = 9.0  # log-likelihood from one event alone, which Gaussian picks give once in several hundred
+# Beyond that, odd events are taken to grow e times rarer for each so much more. In real picks it was 2.7.
+_RARER = 6.0
+MOST_WORTH = 10.0  # of one witness, so that no change needs fewer than two
 _AHEAD = 12  # bodies; a large site's sums are far larger than the processor's cache
 _LOST = 1e-8  # what is left of a column's square, below which the other columns already span it
 
@@ -328,14 +332,15 @@ def accumulate(
     """Page's recursion, in place. Returns each amount's largest sum, its body, and the event's largest gain.
 
     `onsets` are the events at which the sums left zero. `older[-1 - n]` is the share of a change that began n
-    events ago which this `event` can show. The event gives no sum more than its `worth`. Under a share of a
-    half that falls as the square, which bounds what one odd event in the reference can give too.
+    events ago which this `event` can show. The event gives no sum more than its `worth`, or a little more for
+    a gain that even odd events seldom reach. Under a share of a half that falls as the square, which bounds
+    what one odd event in the reference can give too.
     """
     best, best_bodies = np.zeros(len(amounts), dtype=np.float32), np.zeros(len(amounts), dtype=np.int32)
     largest, shares = np.zeros_like(best), older[::-1].astype(np.float32)
     now, oldest, zero, half = np.int32(event), np.uint32(len(older) - 1), np.float32(0), np.float32(0.5)
     scale, most, least = np.float32(1 / dispersion), np.float32(worth), np.float32(_LEAST_SHOWN)
-    one = np.float32(1)
+    one, odd, rarer, highest = np.float32(1), np.float32(ODD), np.float32(1 / _RARER), np.float32(MOST_WORTH)
     for slot in range(len(bodies)):
         body, later = np.uint32(bodies[slot]), bodies[min(slot + _AHEAD, len(bodies) - 1)]
         prefetch(cusums, later)
@@ -347,8 +352,9 @@ def accumulate(
             shown = shares[min(np.uint32(now - onset), oldest)]
             drained = max(shown, least)
             gain = amount * (shown * score - half * amount * drained * drained * information)
+            limit = min(most + rarer * max(gain - odd, zero), max(most, highest))
             total = cusums[body, n] = max(
-                was + min(gain, most * min(shown * shown / (least * least), one)), zero
+                was + min(gain, limit * min(shown * shown / (least * least), one)), zero
             )
             largest[n] = max(largest[n], gain)
             if total > best[n]:

@@ -11,12 +11,12 @@ import numpy as np
 
 from stopewatch.arrays import Floats
 from stopewatch.changes.history import IGNORED, Picks
-from stopewatch.changes.kernels import HUBER
+from stopewatch.changes.kernels import HUBER, MOST_WORTH
 
 _START_SHARE, _START_EVENTS = 0.02, 20  # what is assumed at first, and how firmly
 _MEMORY = 3000  # events
 _ODDS_OF_SIZE = 0.5  # in log-likelihood, that an odd one has just the size and sign that a body needs
-_WORTHS = (2.0, 10.0)  # so that no change needs more than a dozen witnesses, and none fewer than two
+_LEAST_WORTH = 2.0  # so that no change needs more than a dozen witnesses
 _SLIP, _SLIPPED = 0.75, 8.0  # a sensor's residuals have moved by this many errors, with this log-likelihood
 
 
@@ -32,7 +32,7 @@ class Odds:
     @property
     def worth(self) -> float:
         """The most log-likelihood that one witness can give."""
-        return float(np.clip(_ODDS_OF_SIZE - np.log(max(self.share, 1e-9)), *_WORTHS))
+        return float(np.clip(_ODDS_OF_SIZE - np.log(max(self.share, 1e-9)), _LEAST_WORTH, MOST_WORTH))
 
 
 @dataclass

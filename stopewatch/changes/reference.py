@@ -33,6 +33,9 @@ _SCALES = np.array([0.1, 0.5, 3.0])  # of three Matern structures: beside the so
 _SILLS = np.array([0.02, 0.1, 0.1])  # their starting shares of the variance that the prior gives a ray
 _SILL_START = np.full(3, 2.0)  # the information in those shares, which are good to a factor of two
 _SILL_LIMITS = np.log([0.02, 300.0])  # on the learnt factors, so that each can still be learnt back
+# The most that a log sill moves within its memory. A change looks like roughness by the source,
+# and a reference that learnt so within a few events would take the change in before it was declared.
+_SILL_PACE = 6.0
 _UNKNOWN_MEAN = 30.0  # the sill of each table's constant, wide enough for the weights to sum to one
 _MOVED, _PASSES = 0.03, 3  # a source that the reference moves by more than this is kriged again
 # A pick that the reference could not check may be wild, and would then outweigh the sound ones after it. So
@@ -130,7 +133,7 @@ class Reference:
         )
         score = spread.T @ variance_score(fit.scores) + moved.T @ (fit.weights * fit.residual)
         information = VARIANCE_INFORMATION * spread.T @ spread + moved.T @ (fit.weights[:, None] * moved)
-        self.sills.step(score, information, _SILL_START)
+        self.sills.step(score, information, _SILL_START, _SILL_PACE * (1 - self.sills.keep))
         self.sills.values = np.clip(self.sills.values, *_SILL_LIMITS)
 
     def add_sensors(self, count: int) -> None:

@@ -29,7 +29,6 @@ _SHEET = (0.25, 0.9, 0.9)
 _SHEETS = 12  # orientations, which leave none more than 30 degrees from the nearest
 _APART = 0.65  # radii between neighbours; a body between them loses about a tenth of its evidence
 _LARGEST_AMOUNT = 0.12  # beyond this, rays are delayed by so much that only their sign counts
-_ODD = 9.0  # log-likelihood from one event alone, which Gaussian picks give once in several hundred
 _WORTH_THREADS = 100_000  # bodies
 _RIVALS = 3
 _MATTERS = 0.3  # of the largest sum
@@ -229,7 +228,7 @@ class Scan:
 
         in_parallel(count, range(banks.parts))
         if first_recent is not None:
-            self.odd_events.note(float((gains - banks.penalties).max() > _ODD))
+            self.odd_events.note(float((gains - banks.penalties).max() > kernels.ODD))
         totals -= banks.penalties[:, None]
         leads, sizes = [], len(self.amounts) // 2
         for size in range(sizes):

@@ -49,10 +49,10 @@ class Scoring:
         """The memory is a third of the past, since early events were weighed with wrong values."""
         return 1 - 1 / min(5 + self.events / 3, _MEMORY)
 
-    def step(self, score: Floats, information: Floats, start: Floats) -> None:
+    def step(self, score: Floats, information: Floats, start: Floats, largest: float = np.inf) -> None:
         self.information = self.keep * self.information + information
         step = np.linalg.solve(self.information + np.diag(start), score)
-        self.values = self.values + step / max(1.0, np.abs(step).max() / _LARGEST_STEP)
+        self.values = self.values + step / max(1.0, np.abs(step).max() / min(largest, _LARGEST_STEP))
         self.events += 1
 
 

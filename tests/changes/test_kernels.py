@@ -194,3 +194,11 @@ def test_the_sums_are_pages_and_know_when_they_left_zero(shown, worth):
     assert np.array_equal(onsets[exact > 0], totals.argmin(axis=0)[exact > 0])
     assert best == pytest.approx(exact.max(axis=0), abs=1e-4) and list(where) == list(exact.argmax(axis=0))
     assert largest == pytest.approx(gains[-1].max(), abs=1e-4)
+
+
+@pytest.mark.parametrize("gain, counted", [(1.0, 1.0), (9.0, 2.0), (27.0, 5.0), (500.0, 10.0)])
+def test_an_event_counts_for_more_the_further_it_is_beyond_an_odd_one(gain, counted):
+    sums, cusums = np.zeros((1, kernels.COLUMNS), dtype="f4"), np.zeros((1, 1), dtype="f4")
+    sums[0, kernels.SCORE], first = gain, np.zeros(1, dtype="i4")
+    kernels.accumulate(cusums, first[None].copy(), first, sums, np.ones(1, "f4"), np.ones(1), 0, 1.0, 2.0)
+    assert cusums[0, 0] == pytest.approx(counted)

@@ -140,3 +140,11 @@ def test_detectable_is_small_where_rays_pass_and_decays_without_them(mine):
     mine.simulator.time += timedelta(days=3)
     mine.monitor.assimilate(take(mine.simulator, 1))
     assert mine.at("detectable", place) > 0.1
+
+
+def test_a_change_is_not_learnt_as_roughness_before_it_is_declared(mine):
+    test = mine.state.rock_test
+    before, test.pause = test.reference.shares_of_a_ray, 100
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, -0.3))
+    mine.run(10)
+    assert not test.tracks and np.all(test.reference.shares_of_a_ray < 2 * before)
