@@ -48,11 +48,20 @@ def plan(args: Namespace) -> int:
     }
     write_numbers(args.out, "plan", numbers)
     page = write_page(
-        args.out, "plan", numbers, map=pictures.plan_map(site, found), bars=pictures.plan_bars(found)
+        args.out,
+        "plan",
+        numbers,
+        no_effect=planning.NO_EFFECT,
+        map=pictures.plan_map(site, found),
+        bars=pictures.plan_bars(found),
     )
     first = {"adding": found.additions[:1], "losing": found.losses[:1]}
-    effects = [f"{verb} {own[0].sensor} by {own[0].detectable:+.0%}" for verb, own in first.items() if own]
-    tell(f"{page}: what changes `detectable` most is {', and '.join(effects)}")
+    effects = [
+        f"{verb} {own[0].sensor} changes `detectable` most, by {own[0].detectable:+.1%}"
+        for verb, own in first.items()
+        if own and abs(own[0].detectable) > planning.NO_EFFECT
+    ]
+    tell(f"{page}: {'; '.join(effects) or 'no one sensor changes `detectable`'}")
     return 0
 
 

@@ -26,6 +26,7 @@ _MOST_SOURCES = 500  # that are used; more change no gain by over a point or so
 _THRESHOLD = 20.0  # log-likelihood: what a site with ideal picks calibrates itself to
 _SHARES = np.geomspace(1, 0.02, 100)  # of theory's rays, that real ones may be worth
 _LOG_TIMES = np.arange(-12.0, 16.0, 0.5)  # for Frullani's integral, which they give to a thousandth
+NO_EFFECT = 0.005  # a smaller change of `detectable` is a few nodes at the edge of what is observed
 _FEWEST_SOURCES = 5  # in an area, for it to have a location error
 
 
@@ -190,7 +191,7 @@ def _shortfall(site: Site, seen: Floats, blend: sparse.csr_array, shown: Floats)
 
 def _harm(option: Option) -> tuple[float, float]:
     """Where nothing is observed either way, the locations decide."""
-    return option.detectable, option.location_error or 0.0
+    return option.detectable * (abs(option.detectable) > NO_EFFECT), option.location_error or 0.0
 
 
 def check_candidates(site: Site, candidates: dict[str, Floats]) -> None:
