@@ -119,7 +119,8 @@ def shared_clock(window: Window, dispersion: float) -> tuple[float, list[int]]:
 
 def slips_of(window: Window, sensors: list[int], dispersion: float) -> tuple[float, list[Slip]]:
     """The log-likelihood ratio of a step in the clock that these sensors share, and that step at each."""
-    gain, offset = _step(window, signature := window.signature(np.isin(window.sensor, sensors)))
+    signature = window.signature(np.isin(window.sensor, sensors).astype(float))
+    gain, offset = _step(window, signature)
     left = window.refitted(window.picks.residual - offset * signature)[1]
     return gain / dispersion, [
         Slip(
