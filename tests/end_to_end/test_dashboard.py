@@ -172,7 +172,8 @@ def test_an_alert_gives_its_evidence_its_change_of_vs_and_its_loss_from_sight(pa
     spans = mine.get(f"/v1/alerts/{alert['id']}/evidence")["items"]
     for trace, name in ((through, "through"), (others, "others")):
         assert trace["y"] == pytest.approx([1e3 * span[name] for span in spans if span[name] is not None])
-    assert np.mean(through["y"][-5:]) < -0.3 and abs(np.mean(through["y"][:5])) < 0.2
+    scores = [span["through"] / span["through_std"] for span in spans if span["through"] is not None]
+    assert sum(scores[-5:]) < -4 * 5**0.5 and abs(sum(scores[:5])) < 3 * 5**0.5  # standard errors
 
 
 @pytest.mark.parametrize(("z", "trend"), [("up", 270), ("down", 90)])
