@@ -148,3 +148,14 @@ def test_a_change_is_not_learnt_as_roughness_before_it_is_declared(mine):
     mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, -0.3))
     mine.run(10)
     assert not test.tracks and np.all(test.reference.shares_of_a_ray < 2 * before)
+
+
+def test_a_grown_sites_roughness_moves_by_a_few_percent_an_event_however_little_is_known_of_it(mine):
+    sills, mine.state.rock_test.pause = mine.state.rock_test.reference.sills, 100
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 120, -0.3))
+    moves = []
+    for event in take(mine.simulator, 15):
+        before, sills.information[:] = sills.values.copy(), 0
+        mine.monitor.assimilate([event])
+        moves.append(np.abs(sills.values - before).max())
+    assert 0.03 < max(moves) < 0.07

@@ -106,7 +106,7 @@ def test_the_threshold_is_raised_while_the_past_is_short_and_follows_the_stated_
     assert needed(load_site(small_site(tmp_path, "[filter]\nthreshold = 17.0\n")), FEWEST)[0] == 17
 
 
-@pytest.mark.parametrize("sensors, offset", [(3, 0.004), (4, -0.005), (6, 0.005)])
+@pytest.mark.parametrize("sensors, offset", [(3, 0.003), (3, 0.004), (4, -0.005), (6, 0.005)])
 def test_neighbouring_sensors_on_one_bad_clock_are_named_and_change_no_rock(mine, sensors, offset):
     mine.simulator.clock_errors = dict.fromkeys(group := neighbours(mine, sensors), offset)
     mine.run(70)
