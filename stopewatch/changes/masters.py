@@ -13,10 +13,7 @@ _FULL = 6  # events; where they crowd, more masters then resolve more
 # In ranges. A surveyed source is pooled only with its own repeats, which may be timed far better.
 _SAME_SHOT = 1e-3
 # The most is twice the history's events, so that there are always old ones to merge.
-_FEWEST, _MOST = (
-    64,
-    4096,
-)
+_FEWEST, _MOST = 64, 4096
 _MERGED_AT_ONCE = 256
 _NOWHERE = 1e9  # metres: the place of a spare master
 

@@ -37,9 +37,8 @@ _SCATTER = 2.0  # the most that a sound sensor's scatter adds to its mean square
 _CROSSED = 1 / 3  # of a sensor's rays, for a body to be its rival
 _AMOUNT_STD = np.array([0.2])  # of a rival body, which is as good as free
 _OF_A_PAIR = 0.8  # of the evidence for two sensors on one clock; a rival body is only roughly shaped
-_SHOWN_BY_THE_MODEL = (
-    0.25  # of a shared step, at the least; moving the sources hides up to half of a true one
-)
+# The least share of a shared step that the model must show. Moving the sources hides some of a true one.
+_SHOWN_BY_THE_MODEL = 0.25
 _RATE_MEMORY = 50  # events
 _PAUSE = 3  # events before a close case is weighed again
 

@@ -19,10 +19,7 @@ _UNRESOLVED = 0.25
 _SHARED = 2.0  # times what those terms alone explain: how far real sources move when their order is changed
 _TURNS = 3  # of each stage of the robust fit
 # The second stage's weight: full up to 2.5 sigma, and a sixth at an outlier.
-_CUT, _CUT_POWER = (
-    OUTLIER / 1.3,
-    6,
-)
+_CUT, _CUT_POWER = OUTLIER / 1.3, 6
 _OWN_SCATTER = 5  # picks of a phase from which it has a scatter of its own
 
 

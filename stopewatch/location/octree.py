@@ -17,10 +17,7 @@ from stopewatch.traveltime.tables import Tables
 _FIRST_CELLS, _SCATTER = 200, 400
 _CELLS = (3500, 20_000)  # the second, if the first does not converge
 # A mode is an island within e^-4 of the peak that holds 5 % of the whole.
-_MODE_DEPTH, _MODE_SHARE = (
-    4.0,
-    0.05,
-)
+_MODE_DEPTH, _MODE_SHARE = 4.0, 0.05
 _COARSEST = 0.02  # the probability that one cell may hold in a converged search
 _AT_FACE = 0.1  # of the peak density; a source so likely at the grid's face may lie beyond it
 
