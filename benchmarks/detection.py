@@ -20,8 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stopewatch.changes.constants import DETECTABLE_RADIUS
-from stopewatch.changes.scan import lowest_caution
+from stopewatch.changes.scan import detectable_radius, lowest_caution
 from stopewatch.mine.site import load_site
 from stopewatch.monitor import Monitor
 from stopewatch.simulation.picks import Dirt, Simulated, Simulator, write_example_site
@@ -67,9 +66,7 @@ def found_in_time(
     patience, kept = round(site.settings.alerts.recent_hours * simulator.events_per_hour), []
     for node in rng.permutation(observed)[:count]:
         x, y, z = site.layout.grid.to_mine(site.layout.grid.positions(node))
-        change = Change(
-            (x, y, z), DETECTABLE_RADIUS * site.range, rng.choice([-factor, factor]) * detectable[node]
-        )
+        change = Change((x, y, z), detectable_radius(site), rng.choice([-factor, factor]) * detectable[node])
         kept.append(delay(monitor, changed(simulator, change, patience), change) < np.inf)
     return kept
 

@@ -22,12 +22,13 @@ WITHDRAWN = "withdrawn"  # This is the reason of an event that its sender has ta
 # This says how an event was detected and located.
 Method = Literal["picks", "automatic_picks", "amplitudes", "noise"]
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d+)?([Zz]|[+-]\d\d:\d\d)")
 _FIRST_ARRIVAL = re.compile(r"[ie]?([ps])([gnb1*]|[ _-]?wave)?")
 
 
 def to_microseconds(time: datetime) -> int:
-    return (time - _EPOCH) // timedelta(microseconds=1)
+    return (time - _EPOCH) // _MICROSECOND
 
 
 def from_microseconds(count: int) -> datetime:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stopewatch.changes.constants import DETECTABLE_RADIUS
+from stopewatch.changes.scan import detectable_radius
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
 from stopewatch.mine.site import Site, load_site
@@ -98,7 +98,7 @@ def _try_out(site: Site, stream: Iterator[Simulated], after: int | None, per_hou
     detectable = monitor.field("detectable")
     shares = ", ".join(f"{level:.0%} in {np.mean(detectable <= level):.0%}" for level in (0.02, 0.05, 0.1))
     print(
-        f"In a sphere of {DETECTABLE_RADIUS * site.range:.0f} m radius, "
+        f"In a sphere of {detectable_radius(site):.0f} m radius, "
         f"recent rays would reveal a change of {shares} of the grid."
     )
     if count < _SETTLED_SPANS * site.settings.alerts.recent_hours * per_hour:

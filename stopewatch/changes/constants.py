@@ -65,10 +65,9 @@ BACKGROUND_LAG = 1 / 8
 STRAIGHT_RAY_LIMIT = 0.15
 
 # ---- The scan.
-# The spherical templates have radii of 30, 50 and 90 m where the range is 120 m. Assumed.
+# The spherical templates have radii of 30, 50 and 90 m where the range is 120 m. The detection limit is
+# stated for the middle one. Assumed.
 SPHERE_RADII = (0.25, 0.42, 0.75)
-# The detection limit is stated for the middle sphere. Assumed.
-DETECTABLE_RADIUS = SPHERE_RADII[1]
 # A sheet, such as a fault zone, has this half-thickness and this radius. Assumed.
 SHEET_RADII = (0.25, 0.9)
 # With this many orientations, no sheet is more than 30 degrees from a template. Derived.
@@ -144,6 +143,8 @@ CLOCK_EVIDENCE = 1.75
 BLOCK_EVENTS = 10
 # The threshold is calibrated on this many blocks. Cost.
 CALIBRATION_BLOCKS = 1000
+# Once a site has so many samples of the statistic, and they are low, it takes so many times fewer. Cost.
+SPARSE_SAMPLING = 3
 # For ideal picks, a block's largest statistic follows Gumbel's law with this median and this scale. The scale
 # is over one, since events that are kriged from the same bins share an error. Tuned.
 GUMBEL_MEDIAN = 9.0

@@ -110,9 +110,7 @@ def fit_shapes(
         delays[-1][:, -2:] *= apart_by_phase[window.phase, None]
     since = window.by_pick(increments[0].onset.share_at(window.seconds))
     typical = float(np.median(picks.travel))
-    delays.append(
-        0.1 * typical * since[:, None] * (window.sensor[:, None] == nuisance.suspects(window, since))
-    )
+    delays.append(nuisance.clock_terms(window, nuisance.suspects(window, since), 0.1 * typical * since))
     changes = window.replay(np.column_stack([present, *delays]).astype(np.float32))[0]
     signature = changes[:, 0].astype(float)
     templates = [each.templates[-1].ellipsoid for each in increments]

@@ -29,7 +29,7 @@ from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.expected import beside_voids, metres_to
 from stopewatch.changes.field import sensitivities
 from stopewatch.changes.history import Window
-from stopewatch.changes.kernels.kriging import project, subtract_kriged
+from stopewatch.changes.kernels.kriging import distinct_paths, project, subtract_kriged
 from stopewatch.changes.kernels.rays import basis_integrals
 from stopewatch.changes.station_terms import StationTerms
 from stopewatch.grid import Lattice
@@ -40,9 +40,6 @@ from stopewatch.mine.site import Site
 class Columns:
     values: Floats  # Each column has what a unit of one term leaves in the picks' residuals, in seconds.
     variances: Floats  # These are the terms' prior variances.
-
-    def __add__(self, other: "Columns") -> "Columns":
-        return Columns(np.hstack([self.values, other.values]), np.append(self.variances, other.variances))
 
 
 def static_terms(
@@ -57,17 +54,13 @@ def static_terms(
     picks, sensors = window.picks, site.layout.sensors
     sources, rows = picks.paths[:, 0], len(window.sensor)
     bins = station_terms.bins
-    paths = picks.bins[:, :-1].astype(np.int32) * len(sensors) + window.sensor[:, None]
-    is_used = np.zeros(len(bins.events) * len(sensors), dtype=bool)
-    is_used[paths] = True
-    pairs, columns = np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1)[paths]
-    places = np.where((bins.events > 0)[:, None], bins.places, 0)[pairs // len(sensors)]
-    ends = np.concatenate(
-        [picks.paths[:, [0, -1]], np.stack([places, sensors[pairs % len(sensors)]], axis=1)]
-    )
-    ends = np.ascontiguousarray(ends, dtype=np.float32)
+    pairs, columns = distinct_paths(picks.bins, window.sensor, len(bins.events), len(sensors))
+    ends = np.empty((rows + len(pairs), 2, 3), dtype=np.float32)
+    ends[:rows, 0], ends[:rows, 1] = sources, picks.paths[:, -1]
+    places = np.where((bins.events > 0)[:, None], bins.places, 0)
+    ends[rows:, 0], ends[rows:, 1] = places.take(pairs[:, 0], axis=0), sensors.take(pairs[:, 1], axis=0)
     chords = ends[:, 1] - ends[:, 0]
-    metres = np.maximum(np.linalg.norm(chords, axis=1), 1e-6).astype(float)
+    metres = np.maximum(np.sqrt(np.einsum("ij,ij->i", chords, chords)), 1e-6).astype(float)
 
     spacing = 2 * NODE_SPACING * site.range
     centres = _busiest_cells(sources, chords[:rows] / metres[:rows, None], evidence, spacing)
@@ -78,9 +71,9 @@ def static_terms(
     basis_integrals(ends, centres, BASIS_WIDTH * spacing, lengths)
     lengths[:, len(centres) :] = np.array(others, dtype=np.float32).T
     delays = np.zeros((rows, lengths.shape[1] + 6), dtype=np.float32)
-    subtract_kriged(lengths, rows + columns, picks.kriging_weights, picks.travel / metres[:rows], delays)
-    is_s = window.phase == 1
-    delays[is_s, -6:], delays[is_s, -12:-6] = delays[is_s, -12:-6], 0
+    subtract_kriged(lengths, columns, picks.kriging_weights, picks.travel / metres[:rows], delays)
+    s_picks = np.flatnonzero(window.phase)
+    delays[s_picks, -6:], delays[s_picks, -12:-6] = delays[s_picks, -12:-6], 0
     project(window.starts, picks.basis, picks.weights, delays)
 
     rock = STATIC_SCALE * site.settings.prior.std * np.sqrt(station_terms.heterogeneity)
@@ -132,6 +125,16 @@ def suspects(window: Window, since: Floats) -> Indices:
     return order[: min(CLOCK_TERMS, np.count_nonzero(totals))]
 
 
+def clock_terms(window: Window, sensors: Indices, seconds: Floats) -> Floats:
+    """A column for each of these sensors, which has `seconds` at its own picks and zero at the others."""
+    columns = np.full(window.sensor.max() + 1, -1)
+    columns[sensors] = np.arange(len(sensors))
+    rows = np.flatnonzero(columns[window.sensor] >= 0)
+    delays = np.zeros((len(seconds), len(sensors)), dtype=np.float32)
+    delays[rows, columns[window.sensor[rows]]] = seconds[rows]
+    return delays
+
+
 def root_weights(window: Window, overdispersion: float) -> Floats:
     """The factors that standardise the picks' residuals."""
     return np.sqrt(window.picks.weights / overdispersion).astype(np.float32)
@@ -147,11 +150,14 @@ def normal_equations(standardised: Floats, target: Floats) -> tuple[Floats, Floa
 class Marginal:
     """A window's linear model with its static terms integrated out, by the Schur complement."""
 
-    def __init__(self, window: Window, static: Columns, residual: Floats, overdispersion: float) -> None:
+    def __init__(
+        self, window: Window, static: list[Columns], residual: Floats, overdispersion: float
+    ) -> None:
         self._root = root_weights(window, overdispersion)
-        self._static, self._residual = static.values * self._root[:, None], residual * self._root
+        self._static, self._residual = np.hstack([each.values for each in static]), residual * self._root
+        self._static *= self._root[:, None]
         information, self._score = normal_equations(self._static, self._residual)
-        self._information = information + np.diag(1 / static.variances)
+        self._information = information + np.diag(1 / np.concatenate([each.variances for each in static]))
 
     def normal_equations(self, columns: Floats) -> tuple[Floats, Floats]:
         """The information matrix and the score of further terms."""

@@ -28,7 +28,6 @@ from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.changes.constants import (
     AMOUNT_STD,
     CAP_LIMITS,
-    DETECTABLE_RADIUS,
     LEAST_OLDER_SHARE,
     LEAST_OVERDISPERSION,
     MEMORY_EVENTS,
@@ -45,7 +44,7 @@ from stopewatch.changes.constants import (
 from stopewatch.changes.contamination import Contamination
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.history import History, Picks
-from stopewatch.changes.kernels.scan import Column, accumulate, intersect
+from stopewatch.changes.kernels.scan import Column, accumulate, intersect, scan_grids
 from stopewatch.grid import Lattice
 from stopewatch.location.huber import HUBER
 from stopewatch.location.robust import OUTLIER
@@ -105,20 +104,28 @@ class _Templates:
         for shape in shapes:
             self.grids.append(_TemplateGrid(grid, shape, self.grids[-1].rows.stop if self.grids else 0))
         self.count = self.grids[-1].rows.stop
-        self.for_detectable = self.grids[SPHERE_RADII.index(DETECTABLE_RADIUS)]
+        self.for_detectable = self.grids[1]
+        self.for_kernel = (  # See `scan_grids`.
+            np.array([grid.to_cells for grid in self.grids]),
+            np.array([grid.index.shape for grid in self.grids]),
+            np.cumsum([0, *(grid.index.size for grid in self.grids)]),
+            np.cumsum([0, *(len(grid.centres) for grid in self.grids)]),
+            np.concatenate([grid.index.ravel() for grid in self.grids]),
+            1 / TEMPLATE_SPACING,
+        )
         # The largest of more sums is larger by chance alone. So a family's penalty is the logarithm of its
         # number of templates, over that of the middle spheres. It is negative for the few large spheres.
         orientations = np.array([1] * len(SPHERE_RADII) + [SHEET_ORIENTATIONS] * SHEET_ORIENTATIONS)
         volumes = np.array([shape.radius**3 for shape in shapes])
         self.penalties = np.log(orientations * self.for_detectable.shape.radius**3 / volumes)
         self.threads = cores() if self.count >= PARALLEL_TEMPLATES else 1
-        self._largest, self._workspaces = max(len(grid.centres) for grid in self.grids), threading.local()
+        self._largest, self._workspaces = max(grid.index.size for grid in self.grids), threading.local()
 
     def workspace(self, use: str) -> _Workspace:
         """The working arrays of `intersect`. Each thread keeps its own, one for each use at a time."""
         if use not in (kept := vars(self._workspaces)):
             sums = np.empty((self._largest, Column.COUNT), dtype=np.float32)
-            kept[use] = np.full(self._largest, -1, dtype=np.int32), sums
+            kept[use] = np.zeros(self._largest, dtype=np.uint32), sums
         return kept[use]
 
 
@@ -129,9 +136,14 @@ def _templates_of(site: Site) -> _Templates:
     return _cached_templates(site.layout.grid, site.range)
 
 
+def detectable_radius(site: Site) -> float:
+    """The radius in metres of the sphere for which the detection limit is stated."""
+    return SPHERE_RADII[1] * site.range
+
+
 def detectable_lattice(site: Site) -> Lattice:
     """The centres of the spheres that `detectable` is worked out for. Between them it is interpolated."""
-    return site.layout.grid.covering(TEMPLATE_SPACING * DETECTABLE_RADIUS * site.range)
+    return site.layout.grid.covering(TEMPLATE_SPACING * detectable_radius(site))
 
 
 def lowest_caution(site: Site) -> float:
@@ -169,8 +181,9 @@ class Scan:
         templates, amounts = _templates_of(site), amounts_for(site)
         return cls(
             amounts=amounts,
-            cusums=np.zeros((templates.count, len(amounts)), dtype=np.float32),
-            onsets=np.zeros((templates.count, len(amounts)), dtype=np.int32),
+            # Unlike `zeros`, `full` takes its memory at once, so that no event waits for that.
+            cusums=np.full((templates.count, len(amounts)), 0, dtype=np.float32),
+            onsets=np.full((templates.count, len(amounts)), 0, dtype=np.int32),
             coverage=np.zeros((len(templates.for_detectable.centres), 2), dtype=np.float32),
         )
 
@@ -234,7 +247,9 @@ class Scan:
         """The best template of each family, among those that one ray crosses."""
         templates, found = _templates_of(site), []
         for grid in templates.grids:
-            crossed = grid.crossed_by(path[None], np.ones((1, 8)), templates.workspace("any"))[0]
+            crossed = grid.crossed_by(
+                path[None], np.ones((1, Column.COUNT), dtype=np.float32), templates.workspace("any")
+            )[0]
             if len(totals := self.cusums[grid.rows][crossed].max(axis=1)):
                 found.append((float(totals.max()), grid.template(crossed[np.argmax(totals)])))
         return [template for _, template in _best_of_each_family(found)]
@@ -255,28 +270,23 @@ class Scan:
         if first_recent is not None:
             self._note_coverage(*middle, older[first_recent], own)
 
-        places = iter(range(len(templates.grids)))  # Each thread takes the next grid that is left.
+        settings = self.amounts, older, number, overdispersion, LEAST_OLDER_SHARE, cap
+        others, state = np.delete(np.arange(len(templates.grids)), 1), (self.cusums, self.onsets)
 
-        def update(_: int) -> None:
-            workspace = templates.workspace("any")
-            for place in places:
-                grid = templates.grids[place]
-                totals[place], best[place], largest[place] = accumulate(
-                    self.cusums[grid.rows],
-                    self.onsets[grid.rows],
-                    *(
-                        middle
-                        if grid is templates.for_detectable
-                        else grid.crossed_by(paths, rays, workspace)
-                    ),
-                    self.amounts,
-                    older,
-                    number,
-                    overdispersion,
-                    LEAST_OLDER_SHARE,
-                    cap,
-                )
+        def update(part: int) -> None:
+            places, workspace = others[part :: templates.threads].copy(), templates.workspace("any")
+            scan_grids(
+                places,
+                templates.for_kernel,
+                (paths, rays),
+                workspace,
+                state,
+                settings,
+                (totals, best, largest),
+            )
 
+        rows = templates.for_detectable.rows
+        totals[1], best[1], largest[1] = accumulate(self.cusums[rows], self.onsets[rows], *middle, *settings)
         in_parallel(update, range(templates.threads))
         if first_recent is not None:
             self.contamination.note(float((largest - templates.penalties).max() > UNUSUAL_EVIDENCE))
@@ -345,8 +355,9 @@ def _by_sensor(picks: Picks) -> tuple[Floats, Floats]:
     firsts = np.flatnonzero(np.diff(picks.table // 2, prepend=-1))
     columns = (weights * picks.travel)[:, None] * np.column_stack([picks.travel, residual, picks.basis])
     sums = np.add.reduceat(columns, firsts)
-    weight = np.maximum(sums[:, :1], 1e-30)  # A ray of one second with this weight tells as much as both.
-    rays = np.column_stack([np.ones(len(firsts)), picks.table[firsts] // 2, weight, sums[:, 1:] / weight])
+    rays = np.ones((len(firsts), Column.COUNT), dtype=np.float32)
+    rays[:, Column.INFORMATION] = rays[:, Column.BEST_SHARE] = sums[:, 0]
+    rays[:, Column.SCORE], rays[:, Column.SOURCE :] = -sums[:, 1], sums[:, 2:]
     return picks.paths[firsts], rays
 
 

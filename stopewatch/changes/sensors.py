@@ -98,7 +98,9 @@ class SensorTest:
         np.add.at(self.directions[:, :3], event.sensor, sensor_faults.directions_of(event))
         np.add.at(self.directions[:, 3], event.sensor, 1)
         ratios = sensor_faults.log_ratios(event, self.outlier_rate, self._usual_directions())
-        np.add.at(self.cusums, event.sensor[trusted], ratios[trusted])
+        for phase in (0, 1):  # A sensor has at most one pick of each.
+            own = trusted & (event.phase == phase)
+            self.cusums[event.sensor[own]] += ratios[own]
         np.maximum(self.cusums, 0, out=self.cusums)
         self.outlier_rate += (
             float(np.mean(np.abs(scores[trusted]) > OUTLIER)) - self.outlier_rate

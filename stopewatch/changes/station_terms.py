@@ -47,7 +47,7 @@ from stopewatch.changes.kernels.rays import straight_excess
 from stopewatch.location.huber import HUBER, relocate
 from stopewatch.location.observation import Observation, Rays
 from stopewatch.location.pick_errors import VARIANCE_INFORMATION, PickErrors, Scoring, variance_score
-from stopewatch.location.robust import EVENT_SCALE_LIMIT, MAD_TO_SIGMA, OUTLIER, weighted_fit
+from stopewatch.location.robust import EVENT_SCALE_LIMIT, MAD_TO_SIGMA, OUTLIER, median, weighted_fit
 from stopewatch.mine.site import Site
 
 
@@ -165,7 +165,7 @@ def _kriging_metric(sensors: Floats, source: Floats) -> Floats:
 
 def _correlations(metres: Floats, site: Site) -> Floats:
     """The correlation of sources that are so far apart, for each structure and finally for the mean."""
-    lags = metres / (site.range * np.append(VARIOGRAM_RANGES, np.inf)[:, None, None])
+    lags = metres * (1 / (site.range * np.append(VARIOGRAM_RANGES, np.inf)))[:, None, None]
     return (1 + lags) * np.exp(-lags)
 
 
@@ -205,7 +205,7 @@ class _Prediction:
 
         metric = _kriging_metric(sensors, place)
         near = bins.nearest(place, metric)
-        ranks = np.argsort(bins.weights[near][:, rays.table].T <= 0, axis=1, kind="stable")[:, :NEIGHBOURS]
+        ranks = np.argsort((bins.weights[near] <= 0).T[rays.table], axis=1, kind="stable")[:, :NEIGHBOURS]
         self.bins: Indices = near[ranks]
         self.bin_weights = bins.weights[self.bins, rays.table[:, None]].astype(float)
         points = np.vstack([place, bins.places[near]])
@@ -244,7 +244,7 @@ class _Relocation:
         self.redundancy = np.clip(1 - self.weights * np.sum(self.basis**2, axis=1), 1e-3, 1)
         self.scores = self.residual / (self.sigma * np.sqrt(self.redundancy))
         # An event whose picks all scatter widely has all its errors scaled up.
-        scale = MAD_TO_SIGMA * float(np.median(np.abs(self.scores[self.sigma < IGNORED]))) / EVENT_SCALE_LIMIT
+        scale = MAD_TO_SIGMA * median(np.abs(self.scores[self.sigma < IGNORED])) / EVENT_SCALE_LIMIT
         if scale > 1:
             self.sigma = self.sigma * scale
             relocate(starts, self.sigma, self.residual, self.basis, self.weights)

@@ -94,13 +94,13 @@ def evaluate(
     template_error = TEMPLATE_SPACING / 2  # A change may be so many radii from the nearest template.
     stds = AMOUNT_STD * np.array([1] + [template_error] * (terms.shape[1] - 1))
     always = nuisance.Columns(whole.replay(terms)[0][rows], stds**2)
-    unit, shapes = terms[rows, 0].astype(float), terms[rows, 1:]
+    unit = terms[rows, 0].astype(float)
     shares = window.by_pick(np.column_stack([each.share_at(window.seconds) for each in onsets]))
     signatures = window.replay(unit[:, None] * shares)[0]
     static = nuisance.static_terms(
         site, station_terms, window, picks.weights * signatures[:, 0] ** 2, [candidate.ellipsoid]
     )
-    model = nuisance.Marginal(window, static + always, residual, error_model.overdispersion)
+    model = nuisance.Marginal(window, [static, always], residual, error_model.overdispersion)
 
     # The onset is chosen first. A ramp has one parameter more than a step.
     information, score = model.normal_equations(signatures)
@@ -116,13 +116,12 @@ def evaluate(
     if sign > 0 and (
         outlines := nuisance.outline_terms(site, change.lattice, window, candidate.ellipsoid, since)
     ):
-        model = nuisance.Marginal(window, static + always + outlines, residual, error_model.overdispersion)
+        model = nuisance.Marginal(window, [static, always, outlines], residual, error_model.overdispersion)
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock.
     sensors = nuisance.suspects(window, since)
-    of_sensor = window.sensor[:, None] == sensors
-    columns = np.hstack([unit[:, None], shapes, of_sensor], dtype=np.float32)
-    changes = window.replay(since[:, None] * columns)[0]
+    columns = np.hstack([terms[rows] * since[:, None], nuisance.clock_terms(window, sensors, since)])
+    changes = window.replay(columns)[0]
     inflation = (
         1 + _model_error(history, change, window, onset, unit * since != 0) / error_model.overdispersion
     )
@@ -132,8 +131,9 @@ def evaluate(
 
     # This is the first term of T. The template's delay at any one sensor is uncertain too.
     weights = picks.weights * since
-    at_sensors = np.sqrt((weights * unit**2) @ of_sensor / np.maximum(weights @ of_sensor, 1e-30))
-    errors = template_error * abs(amount) * np.concatenate([np.ones(shapes.shape[1]), at_sensors])
+    squares, totals = (np.bincount(window.sensor, each)[sensors] for each in (weights * unit**2, weights))
+    at_sensors = np.sqrt(squares / np.maximum(totals, 1e-30))
+    errors = template_error * abs(amount) * np.concatenate([np.ones(terms.shape[1] - 1), at_sensors])
     rock, left, rest = _fit_template(score, information, errors)
     rock -= costs[best]
     with_rock = rock + _single_clocks(left[clocks], rest[clocks, clocks], error_model)

@@ -1,8 +1,8 @@
 """The threshold of the test, calibrated on the site's own past.
 
-In this module T is the quantity that decides: the lesser of the statistic and of the CUSUM over 0.85.
-Where the picks are just as the model takes them, the largest T in a block of ten events follows Gumbel's law,
-with a known median m and scale s. A site's own T is taken to be that one times a factor k. This is the larger
+The decision variable is D = min(T, S / 0.85), with T the statistic and S the CUSUM.
+Where the picks are just as the model takes them, the largest D in a block of ten events follows Gumbel's law,
+with a known median m and scale s. A site's own D is taken to be that one times a factor k. This is the larger
 of the ratios of its median and of its 80 % quantile to the ideal ones, and at least one. Then
 
     threshold = y k (m + s ln(n ln 2))
@@ -31,6 +31,7 @@ from stopewatch.changes.constants import (
     GUMBEL_SCALE,
     LEAST_EVENTS_PER_HOUR,
     MATCHED_QUANTILES,
+    SPARSE_SAMPLING,
     YOUNG_SITE_POWER,
 )
 from stopewatch.changes.scan import Candidate
@@ -62,13 +63,12 @@ class Threshold:
     ) -> None:
         """Take the scan's best candidate of each size after an event.
 
-        `statistic` gives a candidate's T. That is costly, and neighbouring blocks tell much the same, so one
-        size is sampled in every second block. A CUSUM below the ideal median would seldom raise k, and
-        stands for its own T.
+        `statistic` gives a candidate's D. A CUSUM below the ideal median would seldom raise k, and is used in
+        place of its D.
         """
         if not len(self.firsts) or self.events >= self.firsts[-1] + BLOCK_EVENTS:
             for size, candidate in enumerate(self.best):
-                if 2 * size != self.events // BLOCK_EVENTS % (2 * len(self.best)):
+                if not self._is_sampled(size):
                     self.maxima[-1, size] = np.nan
                 elif candidate.evidence > GUMBEL_MEDIAN:
                     self.maxima[-1, size] = statistic(candidate)
@@ -81,6 +81,20 @@ class Threshold:
         self.best = [max(pair, key=lambda each: each.evidence) for pair in pairs]
         self.maxima[-1] = [each.evidence for each in self.best]
         self.events += 1
+
+    def _is_sampled(self, size: int) -> bool:
+        """Whether the block that has just ended is sampled for this size.
+
+        The statistic is costly, and neighbouring blocks are much alike, so one size is sampled in every
+        second block. A size is sampled less often while even its upper quantile is below the ideal median,
+        since its k is then surely one.
+        """
+        cycle, place = divmod(self.events // BLOCK_EVENTS, 2 * len(self.best))
+        if place != 2 * size:
+            return False
+        sample = self.maxima[:-1, size][~np.isnan(self.maxima[:-1, size])]
+        is_low = len(sample) >= SPARSE_SAMPLING and np.quantile(sample, MATCHED_QUANTILES[1]) < GUMBEL_MEDIAN
+        return not is_low or (cycle + size) % SPARSE_SAMPLING == 0
 
     def change_sizes(self, old: Floats, new: Floats) -> None:
         """Give each new size of change the calibration of the nearest old one."""

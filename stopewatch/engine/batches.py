@@ -1,7 +1,7 @@
 """How many events a step takes, and how they are divided into batches.
 
 A batch is analysed in one Kalman update, whose cost is cubic in its picks. On a large lattice, a step of a
-backlog holds several batches. The test for change of each then runs beside the analysis of the one before,
+backlog holds several batches. The test for change of each then runs beside the filtering of the one before,
 and the model is summarised and published only once.
 """
 
@@ -16,7 +16,7 @@ from stopewatch.mine.site import Site
 # A batch is screened in the model before it, so it has no more events than that holds, or so many at first.
 _FIRST_BATCH = 3
 _FEWEST_PICKS = 10  # An event counts as at least so many picks of a batch, since each has a fixed cost.
-_MOST_BATCHES = 6  # Five of six analyses then overlap with a test, and a step still takes only seconds.
+_MOST_BATCHES = 6  # Five of six batches then overlap with a test, and a step still takes only seconds.
 # The test for change sees the model as it was before the step, so the step adds at most this share to it.
 _OF_THE_PAST = 0.25
 _LONGEST_SECONDS = 3600.0  # Event rates are hourly, and so is the history of models. Neither may be skipped.

@@ -13,6 +13,7 @@ from stopewatch.changes.constants import IGNORED
 from stopewatch.changes.model_residuals import ModelResiduals
 from stopewatch.changes.rock import Detection
 from stopewatch.changes.sensors import Correction
+from stopewatch.changes.statistic import ClockStep
 from stopewatch.engine.state import State
 from stopewatch.enkf.admission import Admitted
 from stopewatch.enkf.ensemble import DELAYS
@@ -58,11 +59,17 @@ def inform_filter(state: State, site: Site, events: list[Admitted]) -> None:
     terms = state.rock_test.station_terms
     state.scales.take_sensors(terms.errors)
     for each in events:
+        each.excluded |= np.isin(each.rays.sensor, state.sensor_test.excluded)  # One may have failed since.
         each.repeated = each.surveyed and terms.bins.is_repeated(each.source.position, site.range)
 
 
 def check_sensors(
-    state: State, site: Site, events: list[Admitted], prediction: Prediction, screened: list[Screened]
+    state: State,
+    site: Site,
+    events: list[Admitted],
+    prediction: Prediction,
+    screened: list[Screened],
+    clock_steps: list[ClockStep],
 ) -> None:
     """Exclude faulty sensors and readmit repaired ones. Their station terms and innovations are corrected."""
     rock_test, sensor_test = state.rock_test, state.sensor_test
@@ -71,7 +78,6 @@ def check_sensors(
             sensor_test.add(_residuals(each, prediction.travel[rows].copy(), found))
     if not site.settings.filter.test:
         return
-    clock_steps, rock_test.clock_steps = rock_test.clock_steps, []
     for step in clock_steps:
         if sensor_test.take_up(step, shared=len(clock_steps) > 1):
             rock_test.forget_sensors([step.sensor])

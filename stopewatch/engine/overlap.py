@@ -9,7 +9,7 @@ class Overlap:
     """Leaving its `with` block waits for the work. Unless it is `threaded`, work is done at once instead."""
 
     def __init__(self, *, threaded: bool) -> None:
-        self._thread = ThreadPoolExecutor(1, "analysis") if threaded else None
+        self._thread = ThreadPoolExecutor(1, "filter") if threaded else None
         self._started: Future[None] | None = None
 
     def start(self, work: Callable[..., None], *arguments: object) -> None:

@@ -9,21 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from stopewatch.changes.rock import Detection
-from stopewatch.changes.scan import lowest_caution
 from stopewatch.engine.batches import batches, step_size
-from stopewatch.engine.change_tests import check_rock, check_sensors, inform_filter
+from stopewatch.engine.change_tests import check_rock
 from stopewatch.engine.declared import take_up
+from stopewatch.engine.filtering import Filtering
 from stopewatch.engine.overlap import Overlap
 from stopewatch.engine.state import State
 from stopewatch.enkf import filter as enkf
 from stopewatch.enkf.admission import Admitted, admit
 from stopewatch.enkf.clock import Clock
 from stopewatch.enkf.filter import MemberTimes
-from stopewatch.enkf.forecast import noise_rate
-from stopewatch.enkf.paths import Source
-from stopewatch.enkf.prediction import Prediction
 from stopewatch.enkf.reporting import report
-from stopewatch.enkf.screening import Screened
 from stopewatch.findings import Anisotropy
 from stopewatch.location.observation import Observation
 from stopewatch.mine.site import Site
@@ -54,28 +50,23 @@ class Engine:
         state.version += 1
         rng = np.random.default_rng([site.settings.ensemble.seed, state.version])
         parts = batches(site, [len(each.dispositions) for each in observations])
-        results: dict[int, Result] = {}
-        # The test of the rock needs no analysis, so it goes on to the next batch while one is analysed.
-        with Overlap(threaded=len(parts) > 1) as analysis:
+        refused: dict[int, Result] = {}
+        with Overlap(threaded=len(parts) > 1) as thread:
+            filtering = Filtering(state, site, self._member_times, rng, thread)
             for turn, part in enumerate(parts, state.version * len(parts)):
-                refused, admitted = admit(observations[part], received[part], state.clock, site, part.start)
-                results.update(refused)
-                while admitted:
+                rejected, waiting = admit(observations[part], received[part], state.clock, site, part.start)
+                refused |= rejected
+                while waiting:
                     # A batch is cut where a change is detected, so later events meet a model that holds it.
-                    events, detections = check_rock(state, site, admitted, self.model)
-                    admitted = admitted[len(events) :]
-                    analysis.wait()
-                    inform_filter(state, site, events)
-                    enkf.forecast(state, site, events, noise_rate(site, lowest_caution(site)), rng)
-                    prediction = enkf.predict(state, site, events, self._member_times)
-                    screened = enkf.screen(state, site, events, prediction)
-                    check_sensors(state, site, events, prediction, screened)
-                    used = enkf.select(state, site, events, prediction, screened, state.sensor_test.excluded)
-                    analysis.start(self._analyse, events, prediction, screened, used, turn, rng, results)
-                    if detections or admitted:
-                        analysis.wait()
+                    events, detections = self._test_rock(waiting, filtering)
+                    waiting = waiting[len(events) :]
+                    filtering.start_screening(events, turn)
+                    if detections or waiting:
+                        filtering.start_analysis()
+                        thread.wait()
                         self._take_up(detections, rng)
-        self.model = self._summarise()
+            filtering.start_analysis()
+        self.model, results = self._summarise(), refused | filtering.results
         return [results[place] for place in range(len(observations))]
 
     def step_size(self, picks: list[int]) -> int:
@@ -126,19 +117,17 @@ class Engine:
             for phase, fabric in enumerate(map(self.state.ensemble.fabric, (0, 1)))
         ]
 
-    def _analyse(
-        self,
-        events: list[Admitted],
-        prediction: Prediction,
-        screened: list[Screened],
-        used: list[Source],
-        turn: int,
-        rng: np.random.Generator,
-        results: dict[int, Result],
-    ) -> None:
-        """Update the ensemble, and add the events' results. It must not touch the tests or the clock."""
-        enkf.analyse(self.state, self.site, prediction, used, turn, rng)
-        results.update(report(events, prediction.batch, screened, self.state.ensemble, self.site))
+    def _test_rock(
+        self, waiting: list[Admitted], filtering: Filtering
+    ) -> tuple[list[Admitted], list[Detection]]:
+        """Do `check_rock`. A third of the way through, the batch before goes from screening to analysis."""
+        early = len(waiting) // 3 * filtering.awaits_analysis
+        events, detections = check_rock(self.state, self.site, waiting[:early], self.model)
+        filtering.start_analysis()
+        if detections or self.state.rock_test.clock_steps:
+            return events, detections
+        others, detections = check_rock(self.state, self.site, waiting[early:], self.model)
+        return events + others, detections
 
     def _take_up(self, detections: list[Detection], rng: np.random.Generator) -> None:
         state = self.state

@@ -1,4 +1,4 @@
-"""The stages of the ensemble Kalman filter. `engine/step.py` calls them in this order.
+"""The stages of the ensemble Kalman filter. `engine/filtering.py` calls them in this order.
 
     forecast   x <- M x + q       The recent change decays into the static field, and gains process noise.
     predict    d = t - h(x)       These are the innovations of the picks t, with the members' deviations Y.
@@ -35,6 +35,10 @@ MemberTimes = Callable[[Ensemble, list[Floats], list[Rays]], Floats]
 _LOCALISATION = 7 / 6  # This is the default support of the localisation, in ranges of the prior's variogram.
 # On a large lattice the forecast is costly, and runs hourly. An hour adds a tenth of the caution level.
 _LONG_STEP_SECONDS = 3600.0
+# There the learnt priors are put into the ensemble only when the count of events has grown by this factor, or
+# by so many events. They change little in between.
+_PRIOR_GROWTH, _PRIOR_EVENTS = 1.3, 200
+_PRIOR_TOLERANCE = 0.02  # Nor are its members scaled by less than this, which is well within sampling error.
 
 
 @dataclass(kw_only=True)
@@ -47,11 +51,21 @@ class FilterState:
     events: int = 0  # This counts the events that the model holds.
 
 
+def hours_due(state: FilterState, site: Site) -> float:
+    """The hours that the next forecast must cover. The clock takes them as covered from now on."""
+    return state.clock.due(_LONG_STEP_SECONDS if is_costly(site) else STEP_SECONDS)
+
+
 def forecast(
-    state: FilterState, site: Site, events: list[Admitted], noise_rate: float, rng: np.random.Generator
+    state: FilterState,
+    site: Site,
+    events: list[Admitted],
+    hours: float,
+    noise_rate: float,
+    rng: np.random.Generator,
 ) -> None:
-    """Bring the ensemble to the clock's time. `noise_rate` is in log velocity per root hour."""
-    if hours := state.clock.due(_LONG_STEP_SECONDS if is_costly(site) else STEP_SECONDS):
+    """Take the ensemble so many hours on. `noise_rate` is in log velocity per root hour."""
+    if hours:
         let_time_pass(state.ensemble, site, hours, state.scales.prior, noise_rate, rng, len(events))
     for each in events:
         if site.settings.forecast.sphere_change and not each.observation.counted:
@@ -140,9 +154,18 @@ def analyse(
         if support and is_costly(site):
             paths = thinned(paths, ensemble, turn)
         analysis.analyse(ensemble, paths, support, rng if settings.update == "perturbed" else None)
+    if is_costly(site) and _period(state.events - len(sources)) == _period(state.events):
+        return
+    if sources:
         if learns_stations(site):
             station_variance.learn(ensemble, site.layout.pick_sigma)
         trade_off.renew(ensemble, site, state.scales.prior, state.events)
-    if state.scales.prior != state.prior_in_ensemble:
-        scale_deviations(ensemble.rock.deviations[STATIC], state.scales.prior / state.prior_in_ensemble)
+    factor = state.scales.prior / state.prior_in_ensemble
+    if abs(factor - 1) > _PRIOR_TOLERANCE * is_costly(site):
+        scale_deviations(ensemble.rock.deviations[STATIC], factor)
         state.prior_in_ensemble = state.scales.prior
+
+
+def _period(events: int) -> int:
+    """A number that rises each time the count of events has grown enough for the priors to be applied."""
+    return int(np.log1p(events) / np.log(_PRIOR_GROWTH)) + events // _PRIOR_EVENTS

@@ -19,6 +19,7 @@ import numpy as np
 from numba import njit
 
 from stopewatch.arrays import Floats, Indices
+from stopewatch.simd import WIDE, load_wide, store
 
 TILE = 3
 
@@ -68,9 +69,8 @@ def _corner(tile: int, shape: tuple) -> tuple[int, int, int]:
 @njit(cache=True, nogil=True, fastmath=True)
 def _gather(source: Floats, rows: Indices, target: Floats) -> Floats:
     for n in range(len(rows)):
-        row, copy = source[rows[n]], target[n]
-        for column in range(len(row)):
-            copy[column] = row[column]
+        for first in range(0, source.shape[1], WIDE):
+            store(target, n, first, load_wide(source, rows[n], first))
     return target[: len(rows)]
 
 
@@ -223,11 +223,12 @@ def fade(statics: Floats, changes: Floats, share: float, noise: Floats, size: fl
 def along_rays(pointers: Indices, nodes: Indices, seconds: Floats, deviations: Floats) -> Floats:
     """Multiply a CSR sensitivity matrix by the sum of the fields' deviations, giving (rays, members)."""
     result = np.zeros((len(pointers) - 1, deviations.shape[2]), dtype=np.float32)
-    for ray in range(len(result)):
-        total = result[ray]
-        for entry in range(pointers[ray], pointers[ray + 1]):
-            for field in range(len(deviations)):
-                row, weight = deviations[field, nodes[entry]], seconds[entry]
-                for member in range(len(total)):
-                    total[member] += weight * row[member]
+    for number in range(len(deviations)):
+        field = deviations[number]
+        for ray in range(len(result)):
+            for first in range(0, result.shape[1], WIDE):
+                total = load_wide(result, ray, first)
+                for entry in range(pointers[ray], pointers[ray + 1]):
+                    total = total + seconds[entry] * load_wide(field, nodes[entry], first)
+                store(result, ray, first, total)
     return result

@@ -16,6 +16,7 @@ import numpy as np
 
 from stopewatch.arrays import Floats, Indices
 from stopewatch.location.observation import Rays
+from stopewatch.location.robust import median
 from stopewatch.mine.site import Site
 
 # A cluster's radius is this share of the distance to the sensors. Within it rays turn by under 15 degrees,
@@ -74,7 +75,7 @@ class Linearisation:
         """
         place, chords = rays.paths[0, 0].astype(float), rays.chords
         metres, unknowns = np.maximum(np.linalg.norm(chords, axis=1), 1e-6), max(rays.jacobian.shape[1], 1)
-        reach = (_RADIUS * np.median(metres)) ** 2 * np.eye(3) + _SAME_PLACE**2 * covariance
+        reach = (_RADIUS * median(metres)) ** 2 * np.eye(3) + _SAME_PLACE**2 * covariance
         alike = [point for point in self.points if point.unknowns == unknowns]
         offsets = np.reshape([point.place for point in alike], (-1, 3)) - place
         distances = np.sum(offsets.T * np.linalg.solve(reach, offsets.T), axis=0)

@@ -13,6 +13,7 @@ from stopewatch.enkf.screening import Screened
 from stopewatch.grid import Grid
 from stopewatch.location.flags import POOR_FIT, Flag, near_boundary
 from stopewatch.location.observation import Hypocentre
+from stopewatch.location.robust import median
 from stopewatch.mine.site import Site
 from stopewatch.results import PickResult, Result
 
@@ -38,7 +39,7 @@ def located(each: Admitted, screened: Screened, grid: Grid) -> Hypocentre:
     flags: list[Flag] = [flag for flag in each.source.flags if flag in ("several_modes", "open_azimuth")]
     if len(screened.shift) == 4 and near_boundary(position, screened.covariance * (not flags), grid):
         flags.insert(0, "on_boundary")
-    if np.median(screened.scale_factor) > POOR_FIT:
+    if median(screened.scale_factor) > POOR_FIT:
         flags.append("poor_fit")
     covariance = screened.covariance if other_modes is None else screened.covariance + other_modes
     return Hypocentre(position, each.source.microseconds + round(shift[0] * 1e6), covariance, flags)
@@ -49,19 +50,18 @@ def _result(each: Admitted, screened: Screened, initial: Floats, analysed: Float
     names = np.select(
         [each.excluded, ~used, each.stale], ["barred_sensor", "outlier", "predates_change"], "used"
     )
-    picks = [PickResult(disposition) for disposition in each.observation.dispositions]
+    dispositions = each.observation.dispositions
     if screened.shift is None:
+        picks = [PickResult(disposition) for disposition in dispositions]
         for place, name in zip(rays.pick[~used], names[~used].tolist(), strict=True):
             picks[place] = PickResult(name)
         reason = f"too few picks: {used.sum()} are left once outliers and faulty sensors are set aside"
         return replace(results.rejected(each.observation, reason, grid), picks=picks)
 
     before, after = (results.refitted(left, rays.jacobian, screened.variance) for left in (initial, analysed))
-    rounded = zip(
-        rays.pick.tolist(), names.tolist(), before.round(7).tolist(), after.round(7).tolist(), strict=True
-    )
-    for place, name, first, last in rounded:
-        picks[place] = PickResult(name, first, last)
+    rounded = map(PickResult, names.tolist(), before.round(7).tolist(), after.round(7).tolist())
+    with_rays = dict(zip(rays.pick.tolist(), rounded, strict=True))
+    picks = [with_rays.get(place) or PickResult(name) for place, name in enumerate(dispositions)]
     other_modes = each.observation.mode_covariance
     relative = screened.relative_covariance + (0 if other_modes is None else other_modes)
     return Result(

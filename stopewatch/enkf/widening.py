@@ -13,6 +13,7 @@ from stopewatch.arrays import Floats
 from stopewatch.enkf.ensemble import DELAYS, Ensemble
 from stopewatch.enkf.prediction import Prediction
 from stopewatch.enkf.screening import Screened
+from stopewatch.location.robust import median
 
 _LACKING = 0.5  # The model lacks this much of a recent change, relative to the part that it has.
 
@@ -40,7 +41,7 @@ def _of_distortion(covariance: Floats, prediction: Prediction, rows: slice, ense
     the distance. Either moves an event in proportion to its distance from the cluster's middle.
     """
     rays = prediction.batch.rays[prediction.batch.spans.index(rows)]
-    metres = float(np.median(np.linalg.norm(rays.chords, axis=1)))
+    metres = median(np.linalg.norm(rays.chords, axis=1))
     shares = prediction.global_slopes[rows] / prediction.travel[rows].mean()
     stretched = np.sum(shares @ ensemble.term_covariance[:DELAYS, :DELAYS] * shares) / len(shares)
     turned = np.linalg.eigvalsh(covariance)[1] / metres**2  # the longest axis may hold a mirror image

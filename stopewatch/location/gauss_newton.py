@@ -108,8 +108,8 @@ def _starts(tables: Tables, table_numbers: Indices, seconds: Floats) -> list[Flo
     misfit = _search(tables.search_times, table_numbers, seconds.astype(np.float32), cap)
     for _ in range(_STARTS):
         starts.append(tables.search_points[np.argmin(misfit)])
-        apart = np.abs(tables.search_points - starts[-1]).max(axis=1)
-        misfit[apart <= _START_SEPARATION * tables.search_step] = np.inf
+        x, y, z = (np.abs(tables.search_points[:, axis] - starts[-1][axis]) for axis in range(3))
+        misfit[np.maximum(np.maximum(x, y), z) <= _START_SEPARATION * tables.search_step] = np.inf
     return starts
 
 

@@ -4,6 +4,7 @@ This step reads only the tables, so any worker can do it, and doing it again giv
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from stopewatch.events import Event, first_arrival, to_microseconds
 from stopewatch.grid import Lattice
 from stopewatch.location.flags import POOR_FIT, Flag, covariance_of_modes, near_boundary
 from stopewatch.location.gauss_newton import Fit, locate
-from stopewatch.location.robust import CAUCHY, MAD_TO_SIGMA, OUTLIER
+from stopewatch.location.robust import CAUCHY, MAD_TO_SIGMA, OUTLIER, median
 from stopewatch.mine.site import Layout
 from stopewatch.traveltime.rays import trace
 from stopewatch.traveltime.tables import Tables
@@ -77,12 +78,12 @@ class Rays:
     nodes: Indices
     seconds: Floats
 
-    @property
+    @cached_property
     def table(self) -> Indices:
         """Each ray's station-phase index, which is also the number of its travel-time table."""
         return 2 * self.sensor + self.phase
 
-    @property
+    @cached_property
     def chords(self) -> Floats:
         """The (rays, 3) vectors from the source to each sensor, in metres."""
         return (self.paths[:, -1] - self.paths[:, 0]).astype(float)
@@ -132,15 +133,13 @@ def _observe(event: Event, tables: Tables, excluded: dict[str, Disposition]) -> 
     position, origin = np.clip(fit.position, 0, grid.extent) if inside else fit.position, fit.origin_seconds
     travel, jacobian = tables.predict(table_numbers, position)
     if known is not None:
-        origin = (
-            (to_microseconds(known.time) - zero) / 1e6 if known.time else float(np.median(times - travel))
-        )
+        origin = (to_microseconds(known.time) - zero) / 1e6 if known.time else float(median(times - travel))
     origin = round(origin, 6)
     residuals, jacobian = times - origin - travel, np.ascontiguousarray(jacobian[:, :unknowns])
 
     covariance = _covariance(jacobian, residuals, sigmas, grid)
     timed = known is not None and known.time is not None
-    offset = float(np.median(residuals)) * timed  # This is the firing time's error, which the filter weighs.
+    offset = float(median(residuals)) * timed  # This is the firing time's error, which the filter weighs.
     reason = _incoherent(residuals - offset, travel, sigmas, unknowns)
     if (
         known
@@ -155,8 +154,7 @@ def _observe(event: Event, tables: Tables, excluded: dict[str, Disposition]) -> 
         "several_modes": bool(fit.secondary_modes),
         "open_azimuth": fit.ring is not None,
         "poor_fit": bool(
-            reason
-            or np.median(np.abs(residuals - offset) / np.hypot(sigmas, _MODEL_ERROR * travel)) > POOR_FIT
+            reason or median(np.abs(residuals - offset) / np.hypot(sigmas, _MODEL_ERROR * travel)) > POOR_FIT
         ),
     }
     mode_covariance = covariance_of_modes(position, fit.secondary_modes, fit.ring)
@@ -174,7 +172,8 @@ def _observe(event: Event, tables: Tables, excluded: dict[str, Disposition]) -> 
         layout.lattice.spacing,
         layout.lattice.shape,
     )
-    seconds *= np.exp(tables.logs[np.repeat(table_numbers % 2, np.diff(pointers)), nodes])
+    first_nodes = np.repeat(table_numbers % 2 * tables.logs.shape[1], np.diff(pointers))
+    seconds *= np.exp(tables.logs.take(first_nodes + nodes))
     kept = np.diff(pointers) > 0
     for lost in picks[~kept]:
         dispositions[lost] = "ray_failed"
@@ -186,7 +185,7 @@ def _observe(event: Event, tables: Tables, excluded: dict[str, Disposition]) -> 
         sensor=table_numbers[kept] // 2,
         phase=table_numbers[kept] % 2,
         sigma=sigmas[kept],
-        stated=np.array([event.picks[n].sigma is not None for n in picks[kept]]),
+        stated=np.array([event.picks[n].sigma is not None for n in picks[kept].tolist()]),
         observed=times[kept] - origin,
         jacobian=jacobian[kept],
         fixed_travel=fixed_travel,
@@ -221,11 +220,13 @@ def measurements(
     `table_numbers` are as `usable_picks` gives them.
     """
     zero = first_arrival(event) or 0
-    times = np.array([(to_microseconds(event.picks[n].time) - zero) / 1e6 for n in picks])
+    chosen = [event.picks[n] for n in picks.tolist()]
+    times = np.array([(to_microseconds(pick.time) - zero) / 1e6 for pick in chosen])
     times -= [
-        layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2] for table in table_numbers
+        layout.delays.get(layout.sensor_ids[table // 2], (0.0, 0.0))[table % 2]
+        for table in table_numbers.tolist()
     ]
-    return times, np.array([event.picks[n].sigma or layout.pick_sigma for n in picks])
+    return times, np.array([pick.sigma or layout.pick_sigma for pick in chosen])
 
 
 def picks_needed(unknowns: int, layout: Layout) -> int:
@@ -305,11 +306,11 @@ def _too_few(table_numbers: Indices, unknowns: int, layout: Layout) -> str | Non
 
 
 def _incoherent(residuals: Floats, travel: Floats, sigmas: Floats, unknowns: int) -> str | None:
-    scatter = MAD_TO_SIGMA * np.median(np.abs(residuals)) * np.sqrt(len(travel) / (len(travel) - unknowns))
+    scatter = MAD_TO_SIGMA * median(np.abs(residuals)) * np.sqrt(len(travel) / (len(travel) - unknowns))
     allowed = (
         _MOVEOUT_FRACTION * np.std(travel),
-        _TRAVEL_FRACTION * np.median(travel),
-        _PICK_ERRORS * np.median(sigmas),
+        _TRAVEL_FRACTION * median(travel),
+        _PICK_ERRORS * median(sigmas),
     )
     if scatter <= max(allowed):
         return None
@@ -318,6 +319,6 @@ def _incoherent(residuals: Floats, travel: Floats, sigmas: Floats, unknowns: int
 
 def _covariance(jacobian: Floats, residuals: Floats, sigmas: Floats, grid: Lattice) -> Floats:
     """Return a first covariance from the picks alone. The filter later adds the model's uncertainty."""
-    scale = max(1.0, MAD_TO_SIGMA * float(np.median(np.abs(residuals / sigmas))))
+    scale = max(1.0, MAD_TO_SIGMA * float(median(np.abs(residuals / sigmas))))
     weights = 1 / ((scale * sigmas) ** 2 + (residuals / CAUCHY) ** 2)
     return location_covariance(jacobian.T @ (weights[:, None] * jacobian), grid)

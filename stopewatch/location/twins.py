@@ -16,8 +16,9 @@ def are_twins(first: Event, second: Event, layout: Layout) -> bool:
 
     Only the times themselves are compared, so a doublet, or a shot repeated from one place, is never a twin.
     """
+    known = set(layout.sensor_ids)
     one, other = (
-        {(pick.sensor, pick.phase): pick for pick in event.picks if pick.sensor in layout.sensor_ids}
+        {(pick.sensor, pick.phase): pick for pick in event.picks if pick.sensor in known}
         for event in (first, second)
     )
     pairs = [(one[key], other[key]) for key in one.keys() & other.keys()]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from sqlite3 import Row
 from typing import TYPE_CHECKING, Any
@@ -202,7 +202,7 @@ def set_crashes(db: Database, event_id: str, count: int) -> None:
 def _place(location: "Location | None") -> tuple:
     if location is None:
         return None, None, None, None
-    return location.x, location.y, location.z, json.dumps(asdict(location), default=format_time)
+    return location.x, location.y, location.z, json.dumps(vars(location), default=format_time)
 
 
 def locate(db: Database, item: Waiting, location: "Location | None") -> None:

@@ -1,9 +1,9 @@
 """Sensors that have fallen silent, judged only by the events that they were near enough to pick."""
 
-import json
 from collections.abc import Iterable
 
 import numpy as np
+from pydantic_core import from_json
 
 from stopewatch.alerts.finding import Finding
 from stopewatch.arrays import Floats, Mask
@@ -36,18 +36,21 @@ def count_misses(db: Database, layout: Layout, settled: Iterable[tuple[int, str,
         sensors.misses(db),
     )
     tallies = [stored.get(name) or Misses(name) for name in names]
+    missed, heard, quiet = (
+        np.array([[each.events, each.heard, each.quiet or 0] for each in tallies]).reshape(-1, 3).T
+    )
     for seq, body, source in settled:
-        heard = {pick["sensor"] for pick in json.loads(body)["picks"]}
-        picked = np.array([name in heard for name in names], dtype=bool)
-        for number in np.flatnonzero(picked):
-            tallies[number] = Misses(names[number], heard=seq)
-        if source is None or not picked.any():
-            continue
-        for number in np.flatnonzero(within_reach(np.linalg.norm(places - source, axis=1), picked) & ~picked):
-            tallies[number].events += 1
-            if tallies[number].events == _NO_CHANCE:
-                tallies[number].quiet = seq
-    sensors.put_misses(db, tallies)
+        picking = {pick["sensor"] for pick in from_json(body)["picks"]}
+        picked = np.array([name in picking for name in names], dtype=bool)
+        missed[picked], heard[picked], quiet[picked] = 0, seq, 0
+        if source is not None and picked.any():
+            silent = within_reach(np.linalg.norm(places - source, axis=1), picked) & ~picked
+            missed += silent
+            quiet[silent & (missed == _NO_CHANCE)] = seq
+    counts = zip(names, missed.tolist(), heard.tolist(), quiet.tolist(), strict=True)
+    sensors.put_misses(
+        db, (Misses(name, events, last, since or None) for name, events, last, since in counts)
+    )
 
 
 def findings(db: Database, site: Site) -> list[Finding]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopewatch.arrays import Floats, Indices
-from stopewatch.changes.constants import DETECTABLE_RADIUS
 from stopewatch.mine.site import Site
 from stopewatch.settings.site_file import Thresholds
 
@@ -17,11 +16,6 @@ class Area:
     name: str
     nodes: Indices  # These are flat indices into a monitor's fields.
     thresholds: Thresholds
-
-
-def promised_radius(site: Site) -> float:
-    """Of the sphere that `detectable` is about, in metres."""
-    return DETECTABLE_RADIUS * site.range
 
 
 def node_places(site: Site, nodes: Indices) -> Floats:

@@ -16,12 +16,13 @@ import numpy as np
 
 from stopewatch.arrays import Floats, Indices
 from stopewatch.changes.constants import FEWEST_EVENTS
+from stopewatch.changes.scan import detectable_radius
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.findings import VelocityChange
 from stopewatch.mine.site import Site
 from stopewatch.monitor import Monitor
-from stopewatch.validation.areas import Area, areas_of, node_places, promised_radius
+from stopewatch.validation.areas import Area, areas_of, node_places
 from stopewatch.validation.plants import Outcome, Plant, try_plant
 from stopewatch.validation.processes import on_all_cores
 from stopewatch.validation.replay import (
@@ -206,7 +207,7 @@ def _draw(
         node = rng.choice(observed(area, onset, kind.multiple))
         least = max(_rounded(fields[onset][node]), _caution(area, site, sign))
         x, y, z = node_places(site, node).tolist()
-        radius, amount = kind.radius * promised_radius(site), sign * min(kind.multiple * least, _LARGEST)
+        radius, amount = kind.radius * detectable_radius(site), sign * min(kind.multiple * least, _LARGEST)
         plants.append(Plant(x=x, y=y, z=z, radius=radius, amount=amount, onset=onset, creep=kind.creep))
     return plants
 
@@ -226,5 +227,7 @@ def _trial(site: Site, areas: list[Area], before: Monitor, plant: Plant, outcome
         zone=area.name if area else None,
         detectable=detectable,
         multiple=multiple,
-        promised=multiple >= PROMISED_MULTIPLE and plant.radius >= promised_radius(site) and not plant.creep,
+        promised=multiple >= PROMISED_MULTIPLE
+        and plant.radius >= detectable_radius(site)
+        and not plant.creep,
     )

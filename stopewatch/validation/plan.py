@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from stopewatch.arrays import Floats, Indices, Mask
-from stopewatch.changes.scan import detectable_lattice, lowest_caution
+from stopewatch.changes.scan import detectable_lattice, detectable_radius, lowest_caution
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.location.huber import HUBER
 from stopewatch.mine.site import Site
-from stopewatch.validation.areas import Area, areas_of, node_places, promised_radius
+from stopewatch.validation.areas import Area, areas_of, node_places
 from stopewatch.validation.picking import Picking, Sources, learn_picking
 from stopewatch.validation.plants import chords_in_spheres
 from stopewatch.validation.replay import Progress, Replay, learn, nearest_nodes, quietly, seconds_of
@@ -113,7 +113,7 @@ def plan(
     located = (picks >= layout.minimum_picks) | surveyed[:, None]
     for n, place in enumerate(places):
         progress(f"{n} of {len(places)} events, on {len(networks)} networks")
-        metres, directions = chords_in_spheres(place, sensors - place, centres, promised_radius(site))
+        metres, directions = chords_in_spheres(place, sensors - place, centres, detectable_radius(site))
         weights = chances[n] / sigmas[n] ** 2
         errors[n], information = information_of(
             metres, directions, slowness, weights, networks, surveyed[n], grid.extent.max()

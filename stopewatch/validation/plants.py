@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopewatch.arrays import Floats
+from stopewatch.changes.scan import detectable_radius
 from stopewatch.events import Event
 from stopewatch.findings import VelocityChange
 from stopewatch.mine.site import Site
 from stopewatch.monitor import Monitor
-from stopewatch.validation.areas import promised_radius
 from stopewatch.validation.replay import Replay, centre_of, delayed, seconds_of
 
 # A planted change is watched for so many events, or for so many times its deadline.
@@ -162,7 +162,7 @@ def _due(site: Site, rays: Rays, seconds: Floats, plant: Plant, longest: int) ->
 
 
 def _is_near(site: Site, change: VelocityChange, plant: Plant) -> bool:
-    reach = _NEAR * max(plant.radius, promised_radius(site))
+    reach = _NEAR * max(plant.radius, detectable_radius(site))
     return change.change * plant.amount > 0 and bool(
         np.linalg.norm(centre_of(change) - plant.centre) <= reach
     )

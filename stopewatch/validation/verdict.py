@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from stopewatch.changes.constants import CALIBRATED_EVENTS
+from stopewatch.changes.scan import detectable_radius
 from stopewatch.events import format_time
 from stopewatch.mine.site import Site
-from stopewatch.validation.areas import Area, promised_radius
+from stopewatch.validation.areas import Area
 from stopewatch.validation.audit import PROMISED_MULTIPLE, Audit, Trial
 
 KEPT_SHARE = 0.85  # This share of the planted changes that `detectable` covers must be found in time.
@@ -53,7 +54,7 @@ def summary(site: Site, found: Audit) -> dict[str, Any]:
         ],
         "true_order": found.true_order,
         "advice": _advice(site, found),
-        "promised_radius": promised_radius(site),
+        "detectable_radius": detectable_radius(site),
         "promise": _promise(found.trials),
         "zones": [_zone(site, found, area) for area in found.areas],
         "plants": [
@@ -67,7 +68,7 @@ def summary(site: Site, found: Audit) -> dict[str, Any]:
 
 def _advice(site: Site, found: Audit) -> list[str]:
     """Why `detectable` could not be tested, and what would help. Empty if it was tested."""
-    settings, radius = site.settings.alerts, promised_radius(site)
+    settings, radius = site.settings.alerts, detectable_radius(site)
     if _promise(found.trials)["tested"]:
         return []
     if any(trial.promised for trial in found.trials):

@@ -149,20 +149,22 @@ def test_each_earlier_event_counts_in_the_station_terms_by_its_weight_in_the_bin
 
 def test_the_intersection_gives_each_sphere_what_its_own_chords_give():
     rng, shape, radius = np.random.default_rng(0), (7, 10, 8), 15.0
-    ends = np.repeat(rng.uniform(0, 70, (PICKS // 2, 3)), 2, axis=0)  # a P and an S ray to each sensor
+    ends = rng.uniform(0, 70, (PICKS, 3))
     paths, travel = lines(np.tile([31.0, 44.0, 37.0], (PICKS, 1)), ends), rng.uniform(1, 2, PICKS)
     weights, residual = rng.uniform(0.5, 2, PICKS), rng.normal(size=PICKS)
     basis = np.linalg.qr(rng.normal(size=(PICKS, 4)))[0] / np.sqrt(weights)[:, None]
-    rays = np.column_stack([travel, np.arange(PICKS) // 2, weights, residual, basis])
+    terms = (weights * travel)[:, None] * np.column_stack([-residual, travel, travel, travel, basis])
+    rays = terms.astype("f4")
+    rays[:, Column.SENSORS] = 1
     index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
-    slots, sums = np.full(index.size, -1, dtype=np.int32), np.empty((index.size, Column.COUNT), dtype="f4")
+    slots, sums = np.zeros(index.size, dtype=np.uint32), np.empty((index.size, Column.COUNT), dtype="f4")
     crossed = scan.intersect(paths, rays, np.eye(3, 4) / 10, index, radius / 10, slots, sums)
 
     centres = 10.0 * np.indices(shape).reshape(3, -1).T
     inside = np.array([Ellipsoid.sphere(centre, radius).time_inside(paths, travel) for centre in centres])
-    assert set(crossed) == set(np.flatnonzero(inside.any(axis=1))) and np.all(slots == -1)
+    assert set(crossed) == set(np.flatnonzero(inside.any(axis=1))) and not slots.any()
     inside, sums = inside[crossed], sums[: len(crossed)]
-    by_sensor = (weights * inside**2).reshape(len(crossed), -1, 2).sum(axis=2)
+    by_sensor = weights * inside**2
     exact = {
         Column.SCORE: -inside @ (weights * residual),
         Column.INFORMATION: by_sensor.sum(axis=1) - np.sum((inside * weights @ basis) ** 2, axis=1),

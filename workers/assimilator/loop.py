@@ -9,6 +9,7 @@ import logging
 import os
 import signal
 import sqlite3
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -48,9 +49,13 @@ from workers.warmup import warm_up
 
 log = logging.getLogger(__name__)
 _REPLAY_SECONDS = 3.0  # A restart may have to repeat so many seconds of work.
-_WORK_PER_SAVE = 15  # It may repeat this many times what a checkpoint takes, if that is more.
+# It may repeat this many times what a checkpoint takes, if that is more. While events keep coming, they would
+# wait for the checkpoint, so then the second number holds.
+_WORK_PER_SAVE, _BUSY_WORK_PER_SAVE = 15, 60
 # After so many starts with the same first event, that event goes alone, and then is set aside.
 _SUSPECT, _DEADLY = 2, 5
+# A thread that returns from a kernel waits up to this long for the interpreter, and by default 5 ms.
+_SWITCH_SECONDS = 0.0005
 _GRACE = 15.0  # A stop waits so many seconds for the step in hand.
 
 
@@ -92,6 +97,7 @@ class Assimilator:
 
     def run(self) -> None:
         keep_freed_memory()
+        sys.setswitchinterval(_SWITCH_SECONDS)
         try:
             self._run()
         except (OSError, sqlite3.Error, MemoryError) as error:
@@ -146,7 +152,8 @@ class Assimilator:
             if self._publisher.is_behind and not tickets:
                 with self._folder.writing() as db:
                     self._publisher.publish(db, self._engine, [], time.time())
-            if self._unsaved > max(_REPLAY_SECONDS, _WORK_PER_SAVE * self._saving_seconds):
+            work_per_save = _BUSY_WORK_PER_SAVE if tickets else _WORK_PER_SAVE
+            if self._unsaved > max(_REPLAY_SECONDS, work_per_save * self._saving_seconds):
                 self._checkpoint(behind=True)
             self._densities.keep_current(self._engine, self._tables.current.name)
         self._checkpoint()

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from stopewatch.arrays import Floats, Indices
+from stopewatch.simd import LANES, WIDE, load, load_wide, store
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -61,6 +62,20 @@ def krige(
     return estimates, variances, shares
 
 
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+def _project_event(first: int, end: int, basis: Floats, weights: Floats, delays: Floats) -> None:
+    """Do `project` for the rows of one event. The four columns of `basis` are orthonormal under `weights`."""
+    for column in range(0, delays.shape[1] * (end > first), LANES):
+        a = b = c = d = 0 * load(delays, first, column)
+        for n in range(first, end):
+            weighted = weights[n] * load(delays, n, column)
+            a, b = a + basis[n, 0] * weighted, b + basis[n, 1] * weighted
+            c, d = c + basis[n, 2] * weighted, d + basis[n, 3] * weighted
+        for n in range(first, end):
+            explained = basis[n, 0] * a + basis[n, 1] * b + (basis[n, 2] * c + basis[n, 3] * d)
+            store(delays, n, column, load(delays, n, column) - explained)
+
+
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def replay(
     starts: Indices,
@@ -87,59 +102,67 @@ def replay(
         if end <= start:
             continue
         for n in range(first, end):
-            row = left[n]
-            for column in range(columns):
-                row[column] = delays[n, column]
-            for k in range(own):
-                if 0 < links[n, k] <= n - start:
-                    gain, earlier = delays.dtype.type(gains[n, k]), sums[n - links[n, k]]
-                    for column in range(columns):
-                        row[column] -= gain * earlier[column]
-            for column in range(columns):
-                sums[n, column] = delays[n, column] - row[column]
-        project(starts[event : event + 2], basis, weights, left)
+            for column in range(0, columns, LANES):
+                kriged = 0 * load(delays, n, column)
+                for k in range(own):
+                    if 0 < links[n, k] <= n - start:
+                        kriged = kriged + gains[n, k] * load(sums, n - links[n, k], column)
+                store(left, n, column, load(delays, n, column) - kriged)
+                store(sums, n, column, kriged)
+        _project_event(first, end, basis, weights, left)
         for n in range(first, end):
-            row, weight = sums[n], delays.dtype.type(bin_weights[n])
-            for column in range(columns):
-                row[column] = weight * (row[column] + left[n, column])
-            if 0 < links[n, own] <= n:
-                earlier = sums[n - links[n, own]]
-                for column in range(columns):
-                    row[column] += earlier[column]
+            for column in range(0, columns, LANES):
+                total = bin_weights[n] * (load(sums, n, column) + load(left, n, column))
+                if 0 < links[n, own] <= n:
+                    total = total + load(sums, n - links[n, own], column)
+                store(sums, n, column, total)
     return left, sums
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def project(starts: Indices, basis: Floats, weights: Floats, delays: Floats) -> None:
     """Take what moving each event's source explains out of the columns of `delays`, in place."""
-    columns = delays.shape[1]
-    along = np.empty(columns, dtype=delays.dtype)
     for event in range(len(starts) - 1):
-        for a in range(4):
-            along[:] = 0.0
-            for n in range(starts[event], starts[event + 1]):
-                share, row = delays.dtype.type(weights[n] * basis[n, a]), delays[n]
-                for column in range(columns):
-                    along[column] += share * row[column]
-            for n in range(starts[event], starts[event + 1]):
-                share, row = delays.dtype.type(basis[n, a]), delays[n]
-                for column in range(columns):
-                    row[column] -= share * along[column]
+        _project_event(starts[event], starts[event + 1], basis, weights, delays)
+
+
+@njit(cache=True, nogil=True)
+def distinct_paths(bins: Indices, sensor: Indices, bin_count: int, sensors: int) -> tuple[Indices, Indices]:
+    """The (paths, 2) pairs of a bin and a sensor that picks were kriged from, and each pick's paths.
+
+    The last column of `bins` is left out. Paths are numbered as they are met, so a pick's lie close together.
+    """
+    numbers, count = np.full((sensors, bin_count), -1, dtype=np.int32), 0
+    pairs = np.empty((min(bins.size, numbers.size), 2), dtype=np.int32)
+    paths = np.empty((len(bins), bins.shape[1] - 1), dtype=np.int32)
+    for n in range(len(bins)):
+        for k in range(paths.shape[1]):
+            if numbers[sensor[n], bins[n, k]] < 0:
+                numbers[sensor[n], bins[n, k]], pairs[count, 0], pairs[count, 1] = (
+                    count,
+                    bins[n, k],
+                    sensor[n],
+                )
+                count += 1
+            paths[n, k] = numbers[sensor[n], bins[n, k]]
+    return pairs[:count], paths
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def subtract_kriged(
     metres: Floats, neighbours: Indices, kriging_weights: Floats, slowness: Floats, delays: Floats
 ) -> None:
-    """Fill `delays` with each pick's row of `metres`, less the kriged mean of its `neighbours`' rows."""
+    """Fill `delays` with each pick's row of `metres`, less the kriged mean of its `neighbours`' rows.
+
+    The neighbours' rows come after the picks'. Any further columns of `delays` stay zero.
+    """
     for n in range(len(delays)):
-        row, scale = delays[n], np.float32(slowness[n])
-        for column in range(metres.shape[1]):
-            row[column] = scale * metres[n, column]
-        for k in range(kriging_weights.shape[1]):
-            share, other = scale * np.float32(kriging_weights[n, k]), metres[neighbours[n, k]]
-            for column in range(metres.shape[1]):
-                row[column] -= share * other[column]
+        for column in range(0, metres.shape[1], WIDE):
+            difference = load_wide(metres, n, column)
+            for k in range(kriging_weights.shape[1]):
+                other = load_wide(metres, len(delays) + neighbours[n, k], column)
+                difference = difference - kriging_weights[n, k] * other
+            store(delays, n, column, slowness[n] * difference)
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -128,14 +128,17 @@ def basis_integrals(ends: Floats, centres: Floats, width: float, metres: Floats)
     Gaussian of that standard deviation.
     """
     scale = np.float32(1 / (3 * width))
-    xs, ys, zs = np.ascontiguousarray(centres.T * scale).astype(np.float32)
+    # The compiler vectorises the inner loop only in runs of 16, so there are some functions to spare.
+    padded = np.zeros((3, -(-len(centres) // 16) * 16), dtype=np.float32)
+    padded[:, : len(centres)] = centres.T * scale
+    xs, ys, zs, row = padded[0], padded[1], padded[2], np.empty(padded.shape[1], dtype=np.float32)
     zero, one, radius = np.float32(0), np.float32(1), np.float32(3 * width)
     three_fifths, seventh = np.float32(0.6), np.float32(1 / 7)
     for ray in range(len(ends)):
         ax, ay, az = ends[ray, 0, 0] * scale, ends[ray, 0, 1] * scale, ends[ray, 0, 2] * scale
         ux, uy, uz = ends[ray, 1, 0] * scale - ax, ends[ray, 1, 1] * scale - ay, ends[ray, 1, 2] * scale - az
         length = np.sqrt(ux * ux + uy * uy + uz * uz) + np.float32(1e-9)
-        ux, uy, uz, row = ux / length, uy / length, uz / length, metres[ray]
+        ux, uy, uz = ux / length, uy / length, uz / length
         for column in range(len(xs)):
             x, y, z = xs[column] - ax, ys[column] - ay, zs[column] - az
             along = x * ux + y * uy + z * uz
@@ -147,3 +150,5 @@ def basis_integrals(ends: Floats, centres: Floats, width: float, metres: Floats)
                 t * (h * h * (h - q) + q * q * (three_fifths * h - seventh * q))
                 - s * (h * h * (h - p) + p * p * (three_fifths * h - seventh * p))
             )
+        for column in range(len(centres)):
+            metres[ray, column] = row[column]
