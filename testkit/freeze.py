@@ -83,8 +83,8 @@ def _accept_a_change_and_send_a_twin(
     service: Service, simulator: Simulator, first: dict[str, Any]
 ) -> list[str]:
     """Returns the routes that tell of them. The rock then changes again, and the first event is relocated."""
-    simulator.plant(Change(simulator.busiest_place(), 70, 0.36))
-    simulator.growth = 1 / 3
+    simulator.plant(Change(simulator.busiest_place(), 70, 0.24))
+    simulator.growth = 0.5
     for _ in range(6):
         service.push(events := take(simulator, 10))
     (alert,) = service.alerts("velocity_change")

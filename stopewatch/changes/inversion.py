@@ -100,8 +100,14 @@ def fit_shapes(
     # The terms for S against P leave the mean of the two, weighted by what each tells, as it is.
     of_s = float(np.average(window.phase, weights=picks.weights * picks.travel**2))
     delays, present, apart_by_phase = [], np.zeros(len(window.sensor)), 2 * np.array([-of_s, 1 - of_s])
+    nuisances = []
     for each, own in zip(increments, terms, strict=True):
         since = window.by_pick(each.onset.share_at(window.seconds))
+        if _may_rise(each):
+            # Rock that is gone cannot be loaded. What the picks show there is an error of the void's outline.
+            own.shapes[nuisance.touches_void(site, lattice, own.nodes)] = 0
+            template = each.templates[-1].ellipsoid
+            nuisances += nuisance.outline_terms(site, lattice, window, own.nodes, template, since)
         rays = np.flatnonzero(since)
         kernel = sensitivities(picks.paths[rays], (picks.travel * since)[rays], lattice, own.nodes)
         present[rays] += delays_of(kernel, each.anomaly.everywhere()[:, own.nodes], window.phase[rays])
@@ -114,19 +120,21 @@ def fit_shapes(
     changes = window.replay(np.column_stack([present, *delays]).astype(np.float32))[0]
     signature = changes[:, 0].astype(float)
     templates = [each.templates[-1].ellipsoid for each in increments]
-    static = nuisance.static_terms(site, station_terms, window, picks.weights * signature**2, templates)
+    nuisances.append(
+        nuisance.static_terms(site, station_terms, window, picks.weights * signature**2, templates)
+    )
     # Rays bend and sources move, so the linear model explains only a share of the signal.
     overdispersion += float(picks.weights @ signature**2) / LARGEST_SIGNAL**2
-    root, columns = nuisance.root_weights(window, overdispersion), np.hstack([changes[:, 1:], static.values])
+    root = nuisance.root_weights(window, overdispersion)
+    columns = np.hstack([changes[:, 1:], *(each.values for each in nuisances)])
     columns *= root[:, None]
     information, score = nuisance.normal_equations(columns, root * (picks.residual + signature))
 
     clocks = delays[-1].shape[1]  # A unit of a clock's term is a tenth of a usual travel time.
-    variances = np.concatenate(
-        [*(own.variances for own in terms), np.full(clocks, least**2), static.variances]
-    )
+    fixed = np.concatenate([each.variances for each in nuisances])
+    variances = np.concatenate([*(own.variances for own in terms), np.full(clocks, least**2), fixed])
     blocks = [block for own in terms for block in (own.pooling, np.zeros((2, 2)))]
-    pooling = linalg.block_diag(*blocks, np.eye(clocks), np.zeros((len(static.variances),) * 2))
+    pooling = linalg.block_diag(*blocks, np.eye(clocks), np.zeros((len(fixed),) * 2))
     weights, factor = _posterior(information, score, variances, pooling, least**2)
 
     anomalies, nodes = [], np.unique(np.concatenate([own.nodes for own in terms]))
@@ -146,6 +154,12 @@ def fit_shapes(
     std[nodes] = np.linalg.norm(_local_means(lattice, nodes) @ errors, axis=1)
     rises, falls = ((np.maximum(shear, 0) + SHEAR_STD**-2) ** -0.5).tolist()
     return Fit(anomalies, std, {1: rises, -1: falls}, nodes, errors)
+
+
+def _may_rise(increment: Increment) -> bool:
+    """Whether a rise has been detected in an increment, or it is a further step that mostly rises."""
+    signs = {each.sign for each in increment.templates} - {0}
+    return 1 in signs if signs else bool(increment.estimate.amounts.sum() > 0)
 
 
 def _ellipsoids_for(increment: Increment) -> list[Ellipsoid]:

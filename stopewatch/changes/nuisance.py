@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopewatch.arrays import Floats, Indices
+from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.changes.constants import (
     BASIS_FUNCTIONS,
     BASIS_WIDTH,
@@ -84,23 +84,26 @@ def static_terms(
     return Columns(delays, np.concatenate([stds, np.full(12, STATIC_STD)]) ** 2)
 
 
+def touches_void(site: Site, lattice: Lattice, nodes: Indices) -> Mask:
+    """Whether each of these nodes' cells touches the box around a declared void."""
+    return metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2
+
+
 def outline_terms(
-    site: Site, lattice: Lattice, window: Window, template: Ellipsoid, since: Floats
-) -> Columns | None:
-    """The errors in the outlines of the declared voids near a template, or None if there is no such void.
+    site: Site, lattice: Lattice, window: Window, nodes: Indices, template: Ellipsoid, since: Floats
+) -> list[Columns]:
+    """The errors in the outlines of declared voids, at those of the `nodes` that touch one, if any does.
 
     A void is never quite where the tables have it. Where they have too much of it, or its cracked wall was
-    fitted too slow, rays come early, as they would through loaded rock. So each node whose cell touches a
-    void may step with the template. `since` has each pick's share of that step.
+    fitted too slow, rays come early, as they would through loaded rock. So each such node may step with a
+    rise. `since` has each pick's share of that step. The nodes nearest to the `template` come first.
     """
-    nodes = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
-    nodes = nodes[metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2]
-    if not len(nodes):
-        return None
+    if not len(nodes := nodes[touches_void(site, lattice, nodes)]):
+        return []
     nearest = np.argsort(template.scaled_distance(lattice.positions(nodes)), kind="stable")
-    nodes = nodes[nearest[: BASIS_FUNCTIONS[1]]]
+    nodes = nodes[nearest[: BASIS_FUNCTIONS[0]]]
     delays = sensitivities(window.picks.paths, window.picks.travel * since, lattice, nodes).toarray()
-    return Columns(window.replay(delays)[0], np.full(len(nodes), DAMAGE_STD**2))
+    return [Columns(window.replay(delays)[0], np.full(len(nodes), DAMAGE_STD**2))]
 
 
 def _busiest_cells(sources: Floats, directions: Floats, evidence: Floats, spacing: float) -> Floats:

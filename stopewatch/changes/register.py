@@ -62,7 +62,8 @@ class Register:
         nearby = smoothed(
             ndimage.maximum_filter(np.abs(own).max(axis=0).reshape(lattice.shape), 3), lattice, 1.0
         )
-        older = np.abs(amounts - np.sum(own, axis=0)) / np.maximum(np.abs(amounts), floor)
+        unfitted = amounts - np.sum(own, axis=0)
+        older = np.abs(unfitted) / np.maximum(np.abs(amounts), floor)
         touched = np.zeros(lattice.size, dtype=bool)
         touched[fit.nodes] = True
         other_std = np.maximum(LEAKAGE * nearby, change.std * np.minimum(older, 1) / 2)
@@ -112,10 +113,7 @@ class Register:
                 region.amount_std = float(np.linalg.norm([fit_std, beside, SHAPE_ERROR * region.amount]))
                 # A detection establishes its own increment, and not the net amount that is left where that
                 # takes an older one back. So the fit's error counts against a region as far as they cancel.
-                parts = [
-                    *(values[core].mean() for values in own),
-                    (amounts - np.sum(own, axis=0))[core].mean(),
-                ]
+                parts = [values[core].mean() for values in (*own, unfitted)]
                 cancelled = np.maximum(-sign * np.array(parts), 0).sum() / sizes[core].mean()
                 region.leakage = float(np.hypot(beside, min(cancelled, 1) * fit_std))
                 self.regions.append(region)
@@ -146,6 +144,19 @@ class Register:
             _describe(region, change, history)
         return observed[turn % len(observed)]
 
+    def accepted_in_turn(self, history: History, events: int) -> Region | None:
+        """Half-way through each block, one of the accepted regions whose onset is still in the history.
+
+        The rock there has lately changed, and may well go on. Acceptance must not make that harder to detect.
+        """
+        turn, place = divmod(events, BLOCK_EVENTS)
+        if place != BLOCK_EVENTS // 2:
+            return None
+        recent = [
+            each.region for each in self.acceptances if history.holds_all_since(each.region.onset_seconds)
+        ]
+        return recent[turn % len(recent)] if recent else None
+
     def accept(self, change: ChangeField, number: int) -> Mask:
         """Add a region and its flanks to the baseline. Returns their nodes."""
         where = np.zeros(change.lattice.size, dtype=bool)
@@ -171,13 +182,15 @@ class Register:
     def since_baseline(self, change: ChangeField) -> DetectedChange:
         """The change in the regions, and that which came with declared voids, as it is published."""
         shown = change.expected < -1e-4  # Sums and differences leave rounding errors.
-        amounts = change.total - change.accepted
         for region in self.regions:
             shown[region.nodes] = True
-            if not region.resolves_shear:
-                amounts[:, region.nodes] = amounts[:, region.nodes].mean(axis=0)
         nodes = np.flatnonzero(shown).astype(np.int32)
-        logs = np.log1p(velocity_change(amounts[:, nodes]))
+        amounts = change.total[:, nodes] - change.accepted[:, nodes]
+        for region in self.regions:
+            if not region.resolves_shear:
+                own_nodes = np.searchsorted(nodes, region.nodes)
+                amounts[:, own_nodes] = amounts[:, own_nodes].mean(axis=0)
+        logs = np.log1p(velocity_change(amounts))
         return DetectedChange(change.lattice, nodes, logs, np.hypot(change.std[nodes], SHAPE_ERROR * logs[0]))
 
 

@@ -136,9 +136,10 @@ class RockTest:
         return []
 
     def _test_for_a_further_step(self, site: Site, threshold: float) -> list[Detection]:
-        """Test one region, in turn, for a step of either sign in its own shape."""
+        """Test one active or accepted region, in turn, for a step of either sign in its own shape."""
         events, history = self.threshold.events, self.history
-        if not (region := self.register.review(site, self.change, history, self.scan, events)):
+        accepted = self.register.accepted_in_turn(history, events)
+        if not (region := accepted or self.register.review(site, self.change, history, self.scan, events)):
             return []
         window = history.last(RECENT_EVENTS)
         unit = region.ellipsoid.delays(window.picks.paths, window.picks.travel, window.phase)
@@ -153,7 +154,7 @@ class RockTest:
         )
         if found.statistic < threshold:
             return []
-        return [self._detect(site, [Template(region.ellipsoid, 0)], found)]
+        return [self._detect(site, [Template(region.ellipsoid, sign if accepted else 0)], found)]
 
     def _null_sample(self, site: Site, threshold: float, candidate: Candidate) -> float:
         """The quantity that decides, for the calibration. It is NaN beside a known change."""

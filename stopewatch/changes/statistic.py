@@ -113,10 +113,10 @@ def evaluate(
     )
 
     # A fall at a void's wall needs no such terms, since it is shown as expected and raises no alert.
-    if sign > 0 and (
-        outlines := nuisance.outline_terms(site, change.lattice, window, candidate.ellipsoid, since)
-    ):
-        model = nuisance.Marginal(window, [static, always, outlines], residual, error_model.overdispersion)
+    template, lattice = candidate.ellipsoid, change.lattice
+    near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
+    if sign > 0 and (outlines := nuisance.outline_terms(site, lattice, window, near, template, since)):
+        model = nuisance.Marginal(window, [static, always, *outlines], residual, error_model.overdispersion)
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock.
     sensors = nuisance.suspects(window, since)

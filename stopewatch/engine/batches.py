@@ -16,9 +16,9 @@ from stopewatch.mine.site import Site
 # A batch is screened in the model before it, so it has no more events than that holds, or so many at first.
 _FIRST_BATCH = 3
 _FEWEST_PICKS = 10  # An event counts as at least so many picks of a batch, since each has a fixed cost.
-_MOST_BATCHES = 6  # Five of six batches then overlap with a test, and a step still takes only seconds.
+_MOST_BATCHES = 12  # All but the last then overlap with a test, and a step still takes only seconds.
 # The test for change sees the model as it was before the step, so the step adds at most this share to it.
-_OF_THE_PAST = 0.25
+_OF_THE_PAST = 0.5
 _LONGEST_SECONDS = 3600.0  # Event rates are hourly, and so is the history of models. Neither may be skipped.
 
 

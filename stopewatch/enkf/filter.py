@@ -98,7 +98,7 @@ def screen(state: FilterState, site: Site, events: list[Admitted], prediction: P
         found = screen_event(each, prediction.innovation[rows], fields, terms, scales, site)
         if found.curvature is not None:
             prediction.take_off(rows, found.curvature)
-        screened.append(widened(found, prediction, rows, state.ensemble))
+        screened.append(widened(found, prediction, rows, state.ensemble, scales.misfit))
     return screened
 
 

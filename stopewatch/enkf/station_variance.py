@@ -21,9 +21,9 @@ import numpy as np
 
 from stopewatch.arrays import Floats
 from stopewatch.enkf.ensemble import DELAYS, Ensemble, station_covariance
+from stopewatch.location.robust import CLIPPED_MEAN
 
 _OUTLYING = 2.0  # A term beyond so many standard deviations has a variance of its own.
-_CLIPPED_MEAN = 0.9205  # This is the mean of a Gaussian's square, once it is clipped there.
 _USUAL = 0.5  # Until the picks show otherwise, a P term's standard deviation is so many pick errors.
 _S_OVER_P = np.sqrt(3)  # Slow ground delays S by more than P, in about the ratio of their velocities.
 _ASSUMED_TERMS = 1.0  # Those assumptions count as much as this many well-determined terms.
@@ -47,7 +47,7 @@ def _likeliest(ensemble: Ensemble, pick_sigma: float) -> Floats:
     held = ensemble.station_variances.reshape(-1, 2)
     delays = (ensemble.terms[DELAYS:] - ensemble.station_means).reshape(-1, 2)
     determined = np.clip(1 - np.diag(ensemble.term_covariance)[DELAYS:].reshape(-1, 2) / held, 0, 1)
-    clipped = np.minimum(delays**2, _OUTLYING**2 * held.min(axis=0)).sum(axis=0) / _CLIPPED_MEAN
+    clipped = np.minimum(delays**2, _OUTLYING**2 * held.min(axis=0)).sum(axis=0) / CLIPPED_MEAN
     counts = np.maximum(determined.sum(axis=0) - _SPENT_TERMS, 0) + _ASSUMED_TERMS
     of_p = (clipped[0] + _ASSUMED_TERMS * (_USUAL * pick_sigma) ** 2) / counts[0]
     of_s = (clipped[1] + _ASSUMED_TERMS * _S_OVER_P**2 * of_p) / counts[1]

@@ -4,8 +4,7 @@ The analysis costs in proportion to the nodes that its rays cross, and to the cu
 is picked far and wide, but the picks with the largest ratio of innovation variance to pick variance hold
 nearly all of its information. And where the rock is smooth over several cells, a sensitivity kernel is
 represented as well by every second node along each axis. So the gain uses the kernels on one of eight
-interleaved sub-lattices, in rotation, without the nodes that a ray barely touches. Each is scaled to keep its
-sum. The innovations still use the whole
+interleaved sub-lattices, in rotation, each scaled to keep its sum. The innovations still use the whole
 kernels, so the error that one sub-lattice leaves is corrected by the next batch.
 """
 
@@ -23,9 +22,6 @@ from stopewatch.mine.site import Site
 
 MOST_PICKS = 64  # An event gives the analysis so many. All still locate it, and test the rock and sensors.
 _SUB_LATTICES = 8
-# A node costs as much however little of a ray it has. So it is left out if it has less than this share of
-# the ray's usual time at a node, which is the mean of those times weighted by themselves.
-_SLIGHT = 0.3
 _COSTLY_NODES = 30_000  # From this size of lattice on, the analysis takes most of an event's time.
 _SMOOTH_CELLS = 4  # The prior's range must span so many cells, as a sub-lattice has every second node.
 
@@ -67,8 +63,6 @@ def _on_sub_lattice(seconds: sparse.csr_array, lattice: Lattice, number: int) ->
     count = seconds.shape[0]
     rows = np.repeat(np.arange(count), np.diff(seconds.indptr))
     kept = _sub_lattices(lattice)[seconds.indices] == number
-    squares, total = (np.bincount(rows[kept], seconds.data[kept] ** power, count) for power in (2, 1))
-    kept[kept] = seconds.data[kept] >= (_SLIGHT * squares / np.maximum(total, 1e-30))[rows[kept]]
     whole, part = (np.bincount(rows, data, count) for data in (seconds.data, seconds.data * kept))
     kept |= (part == 0)[rows]
     factors = np.divide(whole, part, out=np.ones(count), where=part != 0).astype(np.float32)

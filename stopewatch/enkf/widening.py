@@ -3,6 +3,10 @@
 With G the gain from an event's picks to its position, an error of the picks with covariance E adds G E G'.
 Two such errors are added: the part of a recent change that the model still lacks, and the trade-off between
 the terms and the rock. A third part is the distortion of the event's cluster as a whole.
+
+The covariance may also be too large. Where events come from many places, their residuals test the model's
+stated errors as well as the picks'. If their mean square is lower than those errors predict, the covariance
+is scaled down by the same ratio. One cluster's residuals say nothing of the error that it shares.
 """
 
 from dataclasses import replace
@@ -13,24 +17,30 @@ from stopewatch.arrays import Floats
 from stopewatch.enkf.ensemble import DELAYS, Ensemble
 from stopewatch.enkf.prediction import Prediction
 from stopewatch.enkf.screening import Screened
-from stopewatch.location.robust import median
+from stopewatch.location.robust import CLIPPED_MEAN, median
 
 _LACKING = 0.5  # The model lacks this much of a recent change, relative to the part that it has.
 
 
-def widened(screened: Screened, prediction: Prediction, rows: slice, ensemble: Ensemble) -> Screened:
-    """The event in those `rows` of a prediction, with these errors added to its covariances."""
+def widened(
+    screened: Screened, prediction: Prediction, rows: slice, ensemble: Ensemble, misfit: float
+) -> Screened:
+    """The event in those `rows` of a prediction, with these errors added to its covariances.
+
+    `misfit` is the site's recent mean square of standardised residuals.
+    """
     if screened.shift is None or len(screened.shift) < 4:
         return screened
     gain = screened.stretch @ screened.gain
     added = _of_fresh_change(gain, prediction.fresh_change[rows])
     added += _of_trade_off(gain, prediction, rows, ensemble)
-    absolute = screened.covariance + (added + added.T) / 2
+    scale = min(misfit / CLIPPED_MEAN, 1) ** (1 - ensemble.linearisation.free_share)
+    absolute = scale * screened.covariance + (added + added.T) / 2
     distorted = _of_distortion(screened.covariance, prediction, rows, ensemble) * np.eye(3)
     return replace(
         screened,
         covariance=absolute + distorted,
-        relative_covariance=screened.relative_covariance + distorted,
+        relative_covariance=scale * screened.relative_covariance + distorted,
     )
 
 

@@ -15,10 +15,11 @@ import numpy as np
 
 from stopewatch.arrays import Floats, Indices, Mask
 from stopewatch.location.observation import Observation, Rays
+from stopewatch.location.robust import CLIPPED_MEAN
 
 # Standardised residuals are clipped at two standard deviations, so that a mispick counts no more than a poor
-# pick. The other two constants follow from that clip, for Gaussian errors.
-_CLIP, _CLIPPED_MEAN, _CLIPPED_SLOPE = 4.0, 0.9205, 0.80
+# pick. The slope of their mean square follows from that clip, for Gaussian errors.
+_CLIP, _CLIPPED_SLOPE = 4.0, 0.80
 _MEMORY = 300  # This many events give errors to 2 %, and still follow a new picker within a day.
 # One event moves a log variance by no more than this, beyond which the quadratic approximation fails.
 _LARGEST_STEP = 0.5
@@ -35,7 +36,7 @@ _LOG_DISTANCES, _MAGNITUDES = (-2.0, 1.5), (-2.5, 2.5)
 
 def variance_score(scores: Floats) -> Floats:
     """Return the robust derivative of each standardised residual's log-likelihood by its log variance."""
-    return 0.5 * (np.minimum(scores**2, _CLIP) / _CLIPPED_MEAN - 1)
+    return 0.5 * (np.minimum(scores**2, _CLIP) / CLIPPED_MEAN - 1)
 
 
 VARIANCE_INFORMATION = 0.5 * _CLIPPED_SLOPE  # This is the Fisher information of one such residual.

@@ -9,9 +9,9 @@ MAD_TO_SIGMA = 1.4826  # A Gaussian's standard deviation is this times its media
 # A Cauchy weight of this width, in standard deviations, is 95 % efficient on Gaussian errors (Holland and
 # Welsch, 1977).
 CAUCHY = 2.4
-EVENT_SCALE_LIMIT = (
-    1.3  # An event is down-weighted as a whole if its residuals' scale is over this times the expected.
-)
+# An event is down-weighted as a whole if its residuals' scale is over this many times the expected one.
+EVENT_SCALE_LIMIT = 1.3
+CLIPPED_MEAN = 0.9205  # This is the mean square of a standard Gaussian that is clipped at plus and minus two.
 OUTLIER = 4.0  # A pick is left out if its residual exceeds this many standard deviations.
 
 

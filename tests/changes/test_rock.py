@@ -5,12 +5,13 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from stopewatch import StopewatchError
+from stopewatch import Monitor, StopewatchError, load_site
 from stopewatch.changes import rock
+from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.simulation.rock import Change
 from testkit.simulators import mining
 from testkit.simulators.stopes import take
-from tests.branches import place_of
+from tests.branches import Mine, place_of
 
 
 @pytest.mark.parametrize("radius, amount", [(60, 0.1), (100, -0.05), (60, -0.3), (120, 0.2)])
@@ -126,6 +127,22 @@ def test_an_accepted_change_is_the_baseline_from_which_the_next_is_measured(chan
     changed.run(60)
     (back,) = changed.monitor.changes()
     assert back.number != first.number and back.change == pytest.approx(1 / 1.12 - 1, rel=0.3)
+
+
+def test_a_change_that_goes_on_just_after_its_acceptance_is_told_on_a_young_and_sparse_site(tmp_path):
+    extra = "[ensemble]\nmembers = 30\n"
+    site = load_site(write_example_site(tmp_path, sensors=14, shape=(9, 9, 9), spacing=40.0, extra=extra))
+    mine = Mine(Monitor(site), Simulator(site, seed=4))
+    mine.run(110)
+    mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.24))
+    mine.simulator.growth = 0.5
+    mine.run(60)
+    (first,) = mine.monitor.changes()
+    mine.monitor.accept(first)
+    mine.simulator.growth, mine.simulator.clock_errors = 1.0, {"S05": 0.008}
+    mine.run(70)
+    (further,) = mine.monitor.changes()
+    assert further.number != first.number and further.change > 0.05
 
 
 def test_an_acceptance_can_be_undone(changed):

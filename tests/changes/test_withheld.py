@@ -129,6 +129,20 @@ def test_the_threshold_is_the_quantile_of_the_statistic_that_decides_and_not_of_
     assert threshold.values(site)[0] == pytest.approx(exact, rel=0.04)
 
 
+def test_a_low_statistic_is_sampled_less_often_and_the_threshold_still_follows_when_it_rises(site):
+    threshold, body, sampled = Threshold.start(1), Ellipsoid.sphere(np.zeros(3), 50.0), []
+    for event in range(2400):
+        value = 5.0 if event < 1200 else 20.0
+        candidates = [Candidate(25.0, body, 0.04, event)]
+        threshold.note(
+            candidates, 120.0 * event, lambda _, at=event, value=value: sampled.append(at) or value
+        )
+        if event == 1199:
+            assert len(sampled) == pytest.approx(1200 / 20 / 3, abs=3) and threshold.factors[0] == 1
+    assert sum(at >= 1800 for at in sampled) == 600 / 20
+    assert threshold.factors[0] == pytest.approx(20 / GUMBEL_MEDIAN)
+
+
 @pytest.mark.parametrize("sensors, offset", [(3, 0.003), (3, 0.004), (4, -0.005), (6, 0.005)])
 def test_neighbouring_sensors_on_one_bad_clock_are_named_and_change_no_rock(mine, sensors, offset):
     mine.simulator.clock_errors = dict.fromkeys(group := neighbours(mine, sensors), offset)
@@ -191,7 +205,8 @@ def test_a_dyke_that_the_sources_move_into_is_static_and_a_change_there_afterwar
 
     for name in ("STATIC_SCALE", "STATIC_STD"):
         monkeypatch.setattr(nuisance, name, 1e-6)
-    monkeypatch.setattr(nuisance.Columns, "__add__", lambda static, always: static)
+    marginal = nuisance.Marginal
+    monkeypatch.setattr(nuisance, "Marginal", lambda window, terms, *rest: marginal(window, terms[:1], *rest))
     credulous.monitor.assimilate(later)
     assert credulous.state.rock_test.change.increments
 
@@ -247,3 +262,16 @@ def test_a_rise_in_a_void_is_an_error_of_its_outline_and_one_beside_it_is_not(
     )
     assert alone(no_void, 60)
     assert bool(alone(mine, 60)) == told
+
+
+def test_an_error_of_an_outline_does_not_draw_the_alert_away_from_a_rise_beside_the_void(mine):
+    pillar, layout = np.array(mine.simulator.busiest_place()), mine.site.layout
+    void = pillar + np.array([70, 0, 0])
+    middle = layout.grid.to_local(void)
+    mine.simulator.plant(Change(tuple(pillar), 55, 0.08), Change(tuple(void), 25, 0.4))
+    excavations = [Excavation(0.0, middle - 25, middle + 25)]
+    mine.site = replace(mine.site, layout=replace(layout, excavations=excavations))
+    assert alone(mine, 120)
+    (region,) = mine.state.rock_test.register.regions
+    assert np.linalg.norm(layout.grid.to_mine(region.ellipsoid.centre) - pillar) < 30
+    assert region.amount == pytest.approx(0.08, rel=0.4)

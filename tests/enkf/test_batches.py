@@ -1,4 +1,4 @@
-"""Steps of several batches, in which the test for change runs beside the analysis."""
+"""Steps of several batches, in which the test for change runs beside the filter."""
 
 import copy
 
@@ -35,13 +35,25 @@ def test_the_overlap_changes_no_bit_even_when_a_change_is_detected(mine, located
     assert threaded.state.rock_test.register.regions
 
 
+@pytest.mark.parametrize("sensors", [["S05"], ["S03", "S07"]])
+def test_a_clock_that_steps_within_a_step_is_excluded_and_changes_no_rock(mine, tables, monkeypatch, sensors):
+    monkeypatch.setattr(batches, "is_costly", lambda site: True)
+    mine.simulator.clock_errors = dict.fromkeys(sensors, 0.008)
+    located = [observe(Event(**event), tables) for event in take(mine.simulator, 80)]
+    engine = Engine(mine.site, mine.state)
+    results = engine.step(located, [np.inf] * len(located))
+    assert sorted(mine.site.layout.sensor_ids[n] for n in mine.state.sensor_test.excluded) == sensors
+    assert not mine.state.rock_test.register.regions and not mine.state.rock_test.clock_steps
+    assert any(pick.disposition == "barred_sensor" for result in results[-10:] for pick in result.picks)
+
+
 def test_a_failure_on_the_thread_of_the_analysis_fails_the_step(mine, located, monkeypatch):
     monkeypatch.setattr(enkf, "analyse", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         Engine(mine.site, mine.state).step(located, [np.inf] * len(located))
 
 
-@pytest.mark.parametrize("events, gap, size", [(5, 1, 5), (200, 1, 45), (9000, 1, 90), (9000, 100, 30)])
+@pytest.mark.parametrize("events, gap, size", [(5, 1, 5), (200, 1, 90), (9000, 1, 180), (9000, 100, 30)])
 def test_a_step_is_limited_by_the_events_so_far_and_to_an_hour(mine, monkeypatch, events, gap, size):
     monkeypatch.setattr(batches, "is_costly", lambda site: True)
     mine.state.events, mine.state.clock.recent = events, [gap * n for n in range(31)]

@@ -18,9 +18,9 @@ from stopewatch.results import to_location
 from workers.assimilator.futures import JobBoard, JobFailed
 from workers.assimilator.tables import Generation, TableMaker
 
-# So many picks may be located and not yet analysed, which is about two steps of a large site. The workers are
-# then busy throughout a backlog, and use the cores that the assimilator leaves idle.
-_AHEAD_PICKS = 20_000
+# So many picks may be located and not yet analysed, which is about two steps of a large site. Each holds
+# about a kilobyte of rays.
+_AHEAD_PICKS = 40_000
 _JOB_EVENTS, _JOBS_PER_WORKER = 16, 2
 _LINGER = 0.03  # A step waits so many seconds for events that are already with a worker.
 
