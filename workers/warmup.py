@@ -61,7 +61,7 @@ def warm_up(*, with_filter: bool) -> None:
         test.history,
         test.change,
         Candidate(0.0, template, 1.0, 0),
-        ErrorModel(overdispersion=1.0, clock_cost=1.0, shared_clock_cost=1.0),
+        ErrorModel(overdispersion=1.0, clock_penalty=1.0, shared_clock_penalty=1.0),
     )
     window = test.history.since()
     Anomaly.filling(test.change.lattice, template, 0.1).delays(

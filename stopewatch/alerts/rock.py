@@ -119,7 +119,7 @@ def velocity_change(
     message = (
         f"P-wave velocity has {'risen' if region.sign > 0 else 'fallen'} by "
         f"{_percent(vp, vp)} ± {_percent(vp_std, vp)} % "
-        + (f"(S-wave by {_percent(vs, vp)} %) " if region.resolves_shear else "")
+        + (f"(S-wave by {_percent(vs, vp)} %) " if region.resolves_vs else "")
         + f"within {body.radius:.{0 if body.radius >= 5 else 2}f} m of ({x:.0f}, {y:.0f}, {z:.0f})"
         + (f", in {_listed(names)}." if names else ".")
         + (
@@ -140,8 +140,8 @@ def velocity_change(
         "zone": zone,
         "change": round(vp, 5),
         "change_std": round(vp_std, 5),
-        "vs_change": round(vs, 5) if region.resolves_shear else None,
-        "vs_over_vp": round(vs / vp, 2) if region.resolves_shear and abs(vp) > SIGNIFICANT * vp_std else None,
+        "vs_change": round(vs, 5) if region.resolves_vs else None,
+        "vs_over_vp": round(vs / vp, 2) if region.resolves_vs and abs(vp) > SIGNIFICANT * vp_std else None,
         "observed": region.observed,
         "looks_like_void": vp <= _LIKE_A_VOID,
         "onset": format_time(region.onset_seconds),

@@ -37,6 +37,7 @@ class Background:
             return self.in_use
         lattice = model.lattice
         logs = model.logs - change.log_velocities(change.total, lattice)
+        # The reference model may have been replaced, while the fixed tables keep that of the site file.
         if site.filed_velocity is not None:
             ratios = np.log(site.velocity / site.fixed_velocity)
             logs += np.stack([site.layout.grid.resample(each, lattice).ravel() for each in ratios])

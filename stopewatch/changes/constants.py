@@ -7,7 +7,7 @@ set by the *cost* of computing.
 """
 
 # ---- Estimates that are learnt as events come.
-# A starting value counts as this many events, since a few events tell a variance or a rate poorly. Tuned.
+# A starting value counts as this many events, since a few events estimate a variance or a rate poorly. Tuned.
 PRIOR_EVENTS = 20
 # The overdispersion and the test of the sensors remember this many events. Assumed.
 MEMORY_EVENTS = 400
@@ -44,9 +44,9 @@ MEAN_SILL = 30.0
 NEIGHBOURS = 16
 # A source that moves by more than this, when it is located again, is kriged again. Derived.
 RELOCATED = 0.03
-# A pick that could not be checked may be an outlier, so it joins its bin with this share of the kriging
-# variance added to its own. Tuned.
-UNCHECKED_SHARE = 0.5
+# A pick that kriging predicts poorly may be an undetected outlier, so it joins its bin with this share of the
+# kriging variance added to its own. Tuned.
+POORLY_PREDICTED_SHARE = 0.5
 # This power shortens kriging distances along the rays' mean direction. Under a surface array a change of 5 %
 # moves sources by 200 m in depth, and with a lower power that passes for geology. Tuned.
 ALONG_RAY_POWER = 3
@@ -96,11 +96,12 @@ CAP_LIMITS = (2.0, 10.0)
 # ---- The priors of the linear model.
 # Few changes are beyond 20 %, and those bring enough evidence to overrule this standard deviation. Assumed.
 AMOUNT_STD = 0.1
-# Within two of these standard deviations, Vs changes by a third to three times as much as Vp. Assumed.
-SHEAR_STD = 0.25
+# The S-P contrast is (b_S - b_P) / (b_S + b_P), with b the amounts. Within two of these standard deviations,
+# Vs changes by a third to three times as much as Vp. Assumed.
+SP_CONTRAST_STD = 0.25
 # One more parameter must raise the log-likelihood by this much, as in Akaike's criterion. Derived.
-PARAMETER_COST = 1.0
-# Radial basis functions of this standard deviation, in their spacings, add up to a level field. Derived.
+PARAMETER_PENALTY = 1.0
+# Radial basis functions of this standard deviation, in their spacings, add up to a constant field. Derived.
 BASIS_WIDTH = 0.6
 # A basis function that the picks do not call for has this share of the caution level. Tuned.
 LEAST_AMOUNT = 0.1
@@ -154,8 +155,9 @@ MATCHED_QUANTILES = (0.5, 0.8)
 # A CUSUM lives for hundreds of events, so the calibration is not trusted with fewer than this. Assumed.
 CALIBRATED_EVENTS = 2000
 # Until then the threshold is raised by the shortfall to this power, which is by 60 % at first. Tuned.
-YOUNG_SITE_POWER = 0.11
-# A slower site is held to this rate of events, or its yearly false alert would be one in a few. Assumed.
+SHORT_HISTORY_POWER = 0.11
+# A site with fewer events an hour gets the threshold for this rate. Otherwise one false alert a year could
+# mean one in every few tests. Assumed.
 LEAST_EVENTS_PER_HOUR = 1.0
 
 # ---- The change field and its regions.
@@ -168,7 +170,7 @@ MOST_OPEN = 3
 # A shape is fitted again when its events have grown by this factor, and two onsets whose ages differ by less
 # are taken as one. Tuned.
 AGE_RATIO = 1.6
-# An older increment keeps its shape once a new one takes back this share of its own amount from it. Tuned.
+# An older increment keeps its shape once a new one cancels it by this share of its own amount. Tuned.
 REVERSED_SHARE = 0.25
 # A node with less than this share of the largest value near by is only the flank of that anomaly. Tuned.
 FLANK_SHARE = 0.25
@@ -202,14 +204,15 @@ REVIEW_PICKS = 30
 SLIGHT_DELAYS = (1.8, 3.0)
 # Broken rock or fill can make a sensor late by up to this share of its travel times. Assumed.
 SLOW_GROUND = 0.3
-# Rays must scatter in direction by this many radians to tell a wrong survey from a misplaced cluster. Tuned.
+# Rays must scatter in direction by this many radians to separate a wrong survey from a misplaced cluster.
+# Tuned.
 FANNED_RADIANS = 0.25
 # An anomaly is an alternative to a sensor's fault only if this share of the sensor's rays cross it. Assumed.
 CROSSED_SHARE = 1 / 3
 # The filter's residuals must show this share of a shared clock's step. Relocation hides the rest. Tuned.
 SHOWN_SHARE = 0.25
 # Each parameter of a diagnosis must raise the log-likelihood by this much. Tuned.
-DIAGNOSIS_COST = 4.0
+DIAGNOSIS_PENALTY = 4.0
 # A wrong level or a wrong digit puts a sensor at most this far from its surveyed place. Assumed.
 FARTHEST_SHIFT_METRES = 300.0
 # This ratio of Vp to Vs, that of a Poisson solid, is near enough to look for a fault by. Assumed.

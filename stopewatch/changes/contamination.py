@@ -44,15 +44,18 @@ class Contamination:
 
 @dataclass
 class StationSteps:
-    """How often single sensors' residuals step by themselves. Where they never do, two can show a change."""
+    """The rate at which single sensors' residuals step, which sets the penalty of a clock step in the test.
+
+    Where such steps are rare the penalty is high, and delays at two sensors are enough to detect a change.
+    """
 
     cusums: Floats  # Each sensor and phase has a CUSUM for a late step, and one for an early step.
     contamination: Contamination = field(default_factory=Contamination)
 
     def add(self, picks: Picks) -> None:
         used, step = picks.sigma < IGNORED, HUBER / 2
-        scores, tables = np.clip(picks.residual / picks.sigma, -HUBER, HUBER)[used], picks.table[used]
-        ratios = step * np.column_stack([scores, -scores]) - step**2 / 2
+        z_scores, tables = np.clip(picks.residual / picks.sigma, -HUBER, HUBER)[used], picks.table[used]
+        ratios = step * np.column_stack([z_scores, -z_scores]) - step**2 / 2
         # The sums are held at twice the level that counts, so that they soon fall when a step has ended.
         self.cusums[tables] = np.clip(self.cusums[tables] + ratios, 0, 2 * UNUSUAL_EVIDENCE)
         self.contamination.note(float(np.mean(self.cusums[tables].max(axis=1) > UNUSUAL_EVIDENCE)))

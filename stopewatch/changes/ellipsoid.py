@@ -13,9 +13,9 @@ from stopewatch.grid import Lattice
 class Ellipsoid:
     centre: Floats  # The place has the shape (3,), in local metres.
     log_shape: Floats  # This symmetric matrix has the axes as eigenvectors, and the log radii as eigenvalues.
-    # The amount for P is (1 - shear) times the mean amount, and that for S (1 + shear) times it. Only the
-    # ellipsoids of an upgraded data folder have a shear.
-    shear: float = 0.0
+    # The S-P contrast is (b_S - b_P) / (b_S + b_P), with b the amounts for the two phases. It is zero except
+    # in ellipsoids that were migrated from an older data format.
+    sp_contrast: float = 0.0
 
     @classmethod
     def sphere(cls, centre: Floats, radius: float) -> "Ellipsoid":
@@ -39,10 +39,10 @@ class Ellipsoid:
 
     @property
     def by_phase(self) -> Floats:
-        return np.array([1 - self.shear, 1 + self.shear])
+        return np.array([1 - self.sp_contrast, 1 + self.sp_contrast])
 
     def time_inside(self, paths: Floats, travel: Floats) -> Floats:
-        """The part of each ray's `travel` time that is spent inside. `paths` is (rays, corners, 3)."""
+        """The part of each ray's `travel` time that is spent inside. `paths` is (rays, vertices, 3)."""
         return time_inside(paths, travel, self.centre, self.whitening)
 
     def delays(self, paths: Floats, travel: Floats, phase: Indices) -> Floats:

@@ -3,8 +3,9 @@
     a(x, t) = sum over increments k of  s_k(t) a_k(x)
 
 The *amount* a is the fractional fall of slowness, so velocity has changed by a / (1 - a). It has one value
-for P and one for S, on the nodes of a lattice. Each increment has a shape a_k of its own, and comes as a step
-or as a ramp s_k. A ray's delay is minus the integral of a along it, in seconds of travel time.
+for P and one for S, on the nodes of a lattice. An *increment* is one detected change. It has a shape a_k of
+its own, and comes as a step or as a ramp s_k, from its *onset* on. A ray's delay is minus the integral of a
+along it, in seconds of travel time.
 """
 
 from dataclasses import dataclass, field
@@ -107,7 +108,7 @@ class Onset:
 
 @dataclass(frozen=True)
 class Template:
-    """An ellipsoid that is fitted to a change. With a sign it has been detected, and may found a region."""
+    """An ellipsoid that is fitted to a change. With a sign it has been detected, and may start a region."""
 
     ellipsoid: Ellipsoid
     sign: int
@@ -119,7 +120,7 @@ class Increment:
 
     anomaly: Anomaly
     onset: Onset
-    estimate: Anomaly  # This is the last fit, with the undetected lobes that `anomaly` leaves out.
+    estimate: Anomaly  # This is the last fit, with the undetected parts that `anomaly` leaves out.
     templates: list[Template] = field(default_factory=list)
     expected: Anomaly | None = None  # This part of it came with a declared void.
     open: bool = True

@@ -16,7 +16,7 @@ class Picks:
 
     table: Indices  # This numbers the pick's travel-time table: twice its sensor's number, plus one for S.
     travel: Floats  # This is the predicted travel time.
-    paths: Floats  # The rays are (picks, corners, 3), from the source to the sensor.
+    paths: Floats  # The rays are (picks, vertices, 3), from the source to the sensor.
     residual: Floats  # This is left after the station terms, the detected changes and relocation.
     sigma: Floats  # This is its standard deviation.
     basis: Floats  # These four columns span what a move of the source does. See `huber.relocate`.
@@ -24,7 +24,7 @@ class Picks:
     # The rest record what the pick was kriged from, and how it joined its bin. See `kriging.replay`.
     bin_weights: Floats
     links: Indices
-    gains: Floats
+    coefficients: Floats
     bins: Indices  # These are the bins that it was kriged from, and finally its own.
     kriging_weights: Floats
 
@@ -114,7 +114,11 @@ class History:
         importance = own.weights * (own.residual**2 + own.sigma**2) * (own.sigma < IGNORED)
         starts, picks = np.array(self.starts[: event + 2]), self.picks
         shares = weight_of_each_event(
-            starts, picks.links, picks.gains, picks.bin_weights, importance / max(importance.sum(), 1e-30)
+            starts,
+            picks.links,
+            picks.coefficients,
+            picks.bin_weights,
+            importance / max(importance.sum(), 1e-30),
         )
         since = np.cumsum(shares[::-1])
         return np.maximum(1 - np.maximum.accumulate(since), 0)[::-1].copy()
@@ -176,7 +180,13 @@ class Window:
         """
         picks, delays = self.picks, np.ascontiguousarray(delays, dtype=np.float32)
         return replay(
-            self.starts, picks.basis, picks.weights, picks.links, picks.gains, picks.bin_weights, delays
+            self.starts,
+            picks.basis,
+            picks.weights,
+            picks.links,
+            picks.coefficients,
+            picks.bin_weights,
+            delays,
         )
 
     def signature(self, delays: Floats) -> Floats:
@@ -185,9 +195,9 @@ class Window:
 
     def relocated(self, delays: Floats) -> Floats:
         """(picks, columns) of delays, less what moving each source explains."""
-        left = np.array(delays, dtype=np.float32, order="C")
-        project(self.starts, self.picks.basis, self.picks.weights, left)
-        return left
+        remaining = np.array(delays, dtype=np.float32, order="C")
+        project(self.starts, self.picks.basis, self.picks.weights, remaining)
+        return remaining
 
     def refitted(self, residual: Floats) -> tuple[Floats, Floats, Floats]:
         """Each event's loss, and the picks' residuals and weights, were the residuals these."""

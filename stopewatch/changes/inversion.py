@@ -1,7 +1,7 @@
 """The shapes and onsets of the open increments, fitted together in the linear model of `nuisance.py`.
 
-Each shape is a sum of Gaussian radial basis functions of two sizes, of the scan's templates, of an ellipsoid
-like its last fit, and of the anomalies that stood there before, so that rock which goes back needs only one
+Each shape is a sum of Gaussian radial basis functions of two widths, of the scan's templates, of an ellipsoid
+like its last fit, and of the anomalies that were there before, so that rock which goes back needs only one
 coefficient. Each coefficient w has a Gaussian prior, whose variance is learnt by maximising the marginal
 likelihood. This is automatic relevance determination (Tipping, 2001), with neighbours pooled:
 
@@ -9,7 +9,7 @@ likelihood. This is automatic relevance determination (Tipping, 2001), with neig
 
 Here d_k is the share of w_k that the data determine, N pools neighbouring functions, and v is the variance
 that is assumed, with the weight n. Where the rock has not changed the coefficients thus shrink to nothing,
-and the others keep their full size. The result is the posterior mean and its standard deviation.
+and the others keep their full amplitude. The result is the posterior mean and its standard deviation.
 """
 
 from dataclasses import dataclass
@@ -27,9 +27,9 @@ from stopewatch.changes.constants import (
     ITERATIONS,
     LARGEST_SIGNAL,
     LEAST_AMOUNT,
-    PARAMETER_COST,
+    PARAMETER_PENALTY,
     PRIOR_WEIGHT,
-    SHEAR_STD,
+    SP_CONTRAST_STD,
     WINDOW_PICKS,
 )
 from stopewatch.changes.ellipsoid import Ellipsoid
@@ -47,8 +47,8 @@ from stopewatch.mine.site import Site
 class Fit:
     anomalies: list[Anomaly]
     std: Floats  # This is the standard deviation of the local mean of the anomalies' sum, at every node.
-    # This is the standard deviation of half the relative difference of S and P, for each sign of change.
-    shear_std: dict[int, float]
+    # This is the standard deviation of the S-P contrast, for each sign of change.
+    sp_contrast_std: dict[int, float]
     nodes: Indices  # These nodes were fitted. They are in order.
     errors: Floats  # The covariance of the anomalies' sum at those nodes is this matrix times its transpose.
 
@@ -56,7 +56,13 @@ class Fit:
     def none(cls, where: Mask) -> "Fit":
         """Stand for a fit at nodes that have been altered without one."""
         nodes = np.flatnonzero(where)
-        return cls([], np.zeros(len(where)), {1: SHEAR_STD, -1: SHEAR_STD}, nodes, np.zeros((len(nodes), 0)))
+        return cls(
+            [],
+            np.zeros(len(where)),
+            {1: SP_CONTRAST_STD, -1: SP_CONTRAST_STD},
+            nodes,
+            np.zeros((len(nodes), 0)),
+        )
 
     def std_of_mean(self, nodes: Indices) -> float:
         rows = np.isin(self.nodes, nodes)
@@ -65,7 +71,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class _Terms:
-    """The terms of one increment's shape. The last two are its own rises and falls, for S against P."""
+    """The terms of one increment's shape. The last two are its own rises and falls, for the S-P contrast."""
 
     nodes: Indices
     shapes: Floats  # There is a row for each node, and a column for each term.
@@ -89,7 +95,7 @@ def fit_shapes(
     lattice, window = field.lattice, window_for(history, increments[0].onset, WINDOW_PICKS // 3)
     picks, least = window.picks, LEAST_AMOUNT * lowest_caution(site)
     # The shapes of older anomalies are offered as terms, but not those of expected falls. These are poorly
-    # known, and a correction of one by a later increment would be told as a rise.
+    # known, and a correction of one by a later increment would be reported as a rise.
     terms, before = list[_Terms](), field.total.mean(axis=0) - field.expected
     for each in reversed(increments):
         before = before - each.anomaly.everywhere().mean(axis=0)
@@ -97,7 +103,8 @@ def fit_shapes(
             before += each.expected.everywhere()[0]
         terms.insert(0, _terms_of(each, _crossed(history, each, _ellipsoids_for(each)), before, least))
 
-    # The terms for S against P leave the mean of the two, weighted by what each tells, as it is.
+    # A term for the S-P contrast adds to the amount for S and takes from that for P. The two are in such a
+    # ratio that the mean over all picks, weighted by their information, does not change.
     of_s = float(np.average(window.phase, weights=picks.weights * picks.travel**2))
     delays, present, apart_by_phase = [], np.zeros(len(window.sensor)), 2 * np.array([-of_s, 1 - of_s])
     nuisances = []
@@ -135,24 +142,28 @@ def fit_shapes(
     variances = np.concatenate([*(own.variances for own in terms), np.full(clocks, least**2), fixed])
     blocks = [block for own in terms for block in (own.pooling, np.zeros((2, 2)))]
     pooling = linalg.block_diag(*blocks, np.eye(clocks), np.zeros((len(fixed),) * 2))
-    weights, factor = _posterior(information, score, variances, pooling, least**2)
+    coefficients, factor = _posterior(information, score, variances, pooling, least**2)
 
     anomalies, nodes = [], np.unique(np.concatenate([own.nodes for own in terms]))
-    errors, first, shear = np.zeros((len(nodes), len(factor)), dtype=np.float32), 0, np.zeros(2)
+    errors, first, contrast_information = (
+        np.zeros((len(nodes), len(factor)), dtype=np.float32),
+        0,
+        np.zeros(2),
+    )
     for own in terms:
         last = first + own.shapes.shape[1]
-        common = own.shapes[:, :-2] @ weights[first : last - 2]
-        apart = own.shapes[:, -2:] @ weights[last - 2 : last]
+        common = own.shapes[:, :-2] @ coefficients[first : last - 2]
+        apart = own.shapes[:, -2:] @ coefficients[last - 2 : last]
         amounts = (common + np.outer(apart_by_phase, apart)).astype(np.float32)
         kept = np.abs(amounts).max(axis=0) > least / 4
         anomalies.append(Anomaly(lattice, own.nodes[kept], amounts[:, kept]))
         own_factor = factor[:, first : last - 2].T.astype(np.float32)
         errors[np.searchsorted(nodes, own.nodes)] += own.shapes[:, :-2] @ own_factor
-        shear += 1 / np.sum(factor[:, last - 2 : last] ** 2, axis=0) - SHEAR_STD**-2
+        contrast_information += 1 / np.sum(factor[:, last - 2 : last] ** 2, axis=0) - SP_CONTRAST_STD**-2
         first = last
     std = np.zeros(lattice.size, dtype=np.float32)
     std[nodes] = np.linalg.norm(_local_means(lattice, nodes) @ errors, axis=1)
-    rises, falls = ((np.maximum(shear, 0) + SHEAR_STD**-2) ** -0.5).tolist()
+    rises, falls = ((np.maximum(contrast_information, 0) + SP_CONTRAST_STD**-2) ** -0.5).tolist()
     return Fit(anomalies, std, {1: rises, -1: falls}, nodes, errors)
 
 
@@ -172,7 +183,7 @@ def _ellipsoids_for(increment: Increment) -> list[Ellipsoid]:
             ellipsoid = ellipsoid_of(
                 lattice, *core_of(sizes, max(found, key=lambda nodes: sizes[nodes].sum()))
             )
-            # A smooth fit's core is smaller than the uniform anomaly that it stands for, by about a sixth.
+            # A smooth fit's core is smaller than the uniform anomaly that it represents, by about a sixth.
             ellipsoids += [
                 ellipsoid,
                 Ellipsoid(ellipsoid.centre, ellipsoid.log_shape + np.log(1.2) * np.eye(3)),
@@ -229,7 +240,7 @@ def _terms_of(increment: Increment, templates: list[Floats], before: Floats, lea
         shapes.append(np.exp(-np.minimum(squares, 10)) * (squares < 5))
     shapes += [each[nodes] / max(np.abs(each).max(), 1e-30) for each in whole]
     shapes += [np.maximum(present[nodes], 0), np.minimum(present[nodes], 0)]
-    variances += [np.full(len(whole), float(np.max(present**2)) + least**2), np.full(2, SHEAR_STD**2)]
+    variances += [np.full(len(whole), float(np.max(present**2)) + least**2), np.full(2, SP_CONTRAST_STD**2)]
     return _Terms(
         nodes,
         np.column_stack(shapes).astype(np.float32),
@@ -252,7 +263,7 @@ def anomalies_at(amounts: Floats, where: Mask, lattice: Lattice, floor: float) -
 def _posterior(
     information: Floats, score: Floats, variances: Floats, pooling: Floats, usual: float
 ) -> tuple[Floats, Floats]:
-    """The weights' mean, and a factor F of their covariance F'F.
+    """The coefficients' mean, and a factor F of their covariance F'F.
 
     Terms with no pooling keep their variance.
     """
@@ -263,11 +274,11 @@ def _posterior(
             information * np.outer(stds, stds) + np.eye(len(stds)), lower=True, check_finite=False
         )
         inverse = linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-        weights = stds * (inverse.T @ (inverse @ (stds * score)))
+        coefficients = stds * (inverse.T @ (inverse @ (stds * score)))
         determined = np.maximum(1 - np.einsum("ij,ij->j", inverse, inverse), 0)
-        fresh = (pooling @ weights**2 + PRIOR_WEIGHT * usual) / (pooling @ determined + PRIOR_WEIGHT)
+        fresh = (pooling @ coefficients**2 + PRIOR_WEIGHT * usual) / (pooling @ determined + PRIOR_WEIGHT)
         variances = np.where(learnt, fresh, variances)
-    return weights, inverse * stds
+    return coefficients, inverse * stds
 
 
 def _local_means(lattice: Lattice, nodes: Indices) -> sparse.csr_array:
@@ -304,6 +315,8 @@ def fit_onset(history: History, increment: Increment, overdispersion: float) -> 
     scores = (picks.weights * target) @ columns / overdispersion
     prior = (float(np.abs(increment.anomaly.amounts).max(initial=0)) / AMOUNT_STD) ** 2
     informations = picks.weights @ columns**2 / overdispersion + prior + 1e-30
-    gains = np.maximum(scores, 0) ** 2 / (2 * informations)
-    best = int(np.argmax(gains - PARAMETER_COST * np.array([each.rise_seconds > 0 for each in tried])))
+    log_ratios = np.maximum(scores, 0) ** 2 / (2 * informations)
+    best = int(
+        np.argmax(log_ratios - PARAMETER_PENALTY * np.array([each.rise_seconds > 0 for each in tried]))
+    )
     return tried[best], float(scores[best] / informations[best]) if best else 1.0

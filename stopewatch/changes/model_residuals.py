@@ -29,7 +29,8 @@ class ModelResiduals:
     left_out_sigma: Floats
 
     @property
-    def scores(self) -> Floats:
+    def z_scores(self) -> Floats:
+        """The standardised leave-one-out residuals."""
         return self.left_out_residual / self.left_out_sigma
 
 
@@ -65,21 +66,21 @@ class ResidualSeries:
         """
         amounts = np.zeros(len(stds))
         for _ in range(ITERATIONS):
-            _, left, basis, weights = self._refitted(self._residual + added - delays @ amounts)
+            _, remaining, basis, weights = self._refitted(self._residual + added - delays @ amounts)
             along = np.add.reduceat(
                 basis[:, :, None] * (weights[:, None] * delays)[:, None], self._starts[:-1]
             )
             information = delays.T @ (weights[:, None] * delays) - np.einsum("eua,eub->ab", along, along)
             amounts += np.linalg.solve(
-                information + np.diag(stds**-2.0), delays.T @ (weights * left) - amounts / stds**2
+                information + np.diag(stds**-2.0), delays.T @ (weights * remaining) - amounts / stds**2
             )
         return amounts
 
     def _refitted(self, residual: Floats) -> tuple[float, Floats, Floats, Floats]:
-        left, basis, weights = residual.copy(), self._jacobian.copy(), np.empty(len(residual))
+        remaining, basis, weights = residual.copy(), self._jacobian.copy(), np.empty(len(residual))
         return (
-            float(relocate(self._starts, self._sigma, left, basis, weights).sum()),
-            left,
+            float(relocate(self._starts, self._sigma, remaining, basis, weights).sum()),
+            remaining,
             basis,
             weights,
         )

@@ -2,13 +2,14 @@
 
 Over a window of the history, the residuals r against the station terms are modelled as
 
-    r = R A (change + clock steps) + R D (static rock + static bulk velocity and anisotropy) + e
+    r = R A (change + clock steps + outlines of voids) + R D (static rock, bulk velocity and anisotropy) + e
 
 R projects out what a move of each source explains. A passes a delay through the kriging of the station terms,
 which have absorbed a part of it since its onset. D is the difference between a pick's own path and those of
 the bins that it was kriged from, since rock that never changed shows only through that difference. The error
-e has Huber's distribution, with the weights W. Every term is a set of columns X, whose coefficients have a
-Gaussian prior of mean zero. X'WX is their *information* matrix, and X'Wr their *score*.
+e has the covariance phi / W, with W the weights under Huber's loss and phi the overdispersion of `scan.py`.
+Every term is a set of columns X, whose coefficients have a Gaussian prior of mean zero. X'WX is their
+*information* matrix, and X'Wr their *score*.
 """
 
 from dataclasses import dataclass
@@ -43,13 +44,18 @@ class Columns:
 
 
 def static_terms(
-    site: Site, station_terms: StationTerms, window: Window, evidence: Floats, ellipsoids: list[Ellipsoid]
+    site: Site,
+    station_terms: StationTerms,
+    window: Window,
+    pick_information: Floats,
+    ellipsoids: list[Ellipsoid],
 ) -> Columns:
     """Rock that was always there, and that the background model lacks.
 
-    It is a sum of radial basis functions near the sources of the picks that carry the most `evidence`, since
-    that is where the paths of neighbouring sources differ. Each of the `ellipsoids` may also have been there
-    all along. The last twelve columns are the errors of the bulk velocity and the anisotropy, for P and S.
+    It is a sum of radial basis functions near the sources of the picks with the most `pick_information` on
+    the change, since that is where the paths of neighbouring sources differ. Each of the `ellipsoids` may
+    also have been there all along. The last twelve columns are the errors of the bulk velocity and the
+    anisotropy, for P and S.
     """
     picks, sensors = window.picks, site.layout.sensors
     sources, rows = picks.paths[:, 0], len(window.sensor)
@@ -63,7 +69,7 @@ def static_terms(
     metres = np.maximum(np.sqrt(np.einsum("ij,ij->i", chords, chords)), 1e-6).astype(float)
 
     spacing = 2 * NODE_SPACING * site.range
-    centres = _busiest_cells(sources, chords[:rows] / metres[:rows, None], evidence, spacing)
+    centres = _busiest_cells(sources, chords[:rows] / metres[:rows, None], pick_information, spacing)
     x, y, z = chords.T / metres
     others = [ellipsoid.time_inside(ends, metres) for ellipsoid in ellipsoids]
     others += [metres * each for each in (x**0, x * x - z * z, y * y - z * z, x * y, x * z, y * z)]
@@ -106,22 +112,22 @@ def outline_terms(
     return [Columns(window.replay(delays)[0], np.full(len(nodes), DAMAGE_STD**2))]
 
 
-def _busiest_cells(sources: Floats, directions: Floats, evidence: Floats, spacing: float) -> Floats:
+def _busiest_cells(sources: Floats, directions: Floats, pick_information: Floats, spacing: float) -> Floats:
     """The centres of the cells in which most evidence lies, within a few cells of its source."""
-    rays = np.flatnonzero(evidence > 0.1 * evidence.mean())
+    rays = np.flatnonzero(pick_information > 0.1 * pick_information.mean())
     steps = np.arange(5)
     points = sources[rays, None] + spacing * steps[:, None] * directions[rays, None]
     cells = np.rint(points / spacing).astype(np.int64).reshape(-1, 3)
     low = cells.min(axis=0, initial=0)
     shape = tuple(cells.max(axis=0, initial=0) - low + 1)
-    weights = np.outer(evidence[rays], 1 / (1 + steps)).ravel()
+    weights = np.outer(pick_information[rays], 1 / (1 + steps)).ravel()
     totals = np.bincount(np.ravel_multi_index(tuple((cells - low).T), shape), weights, minlength=1)
     best = np.argsort(-totals, kind="stable")[: min(BASIS_FUNCTIONS[1], np.count_nonzero(totals))]
     return spacing * (np.column_stack(np.unravel_index(best, shape)) + low)
 
 
 def suspects(window: Window, since: Floats) -> Indices:
-    """The sensors whose mean residual is furthest from zero. `since` weights each pick by an onset."""
+    """The sensors whose mean residual is most significant. `since` weights each pick by an onset."""
     weights = window.picks.weights * since
     sums, totals = (np.bincount(window.sensor, each) for each in (weights * window.picks.residual, weights))
     order = np.argsort(-(sums**2) / np.maximum(totals, 1e-30), kind="stable")

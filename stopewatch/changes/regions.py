@@ -2,9 +2,9 @@
 
 A region is a connected set of nodes at which the field has one sign, and is large both in itself and beside
 the largest value near by. It keeps its number for as long as it overlaps itself, so it can move and grow.
-Regions of one sign that touch are one. A new region must overlap the template of a detection, with its sign.
-Its *core* is the part that is at least half as large as its peak, and what is told of it is the core's mean,
-centre and second moments.
+Regions of one sign within two nodes of each other are one. A new region must overlap the template of a
+detection, with its sign. Its *core* is the part that is at least half as large as its peak, and an alert
+reports the core's mean, centre and second moments.
 """
 
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from stopewatch.arrays import Floats, Indices, Mask
-from stopewatch.changes.constants import FLANK_NODES, FLANK_SHARE, SHEAR_STD
+from stopewatch.changes.constants import FLANK_NODES, FLANK_SHARE, SP_CONTRAST_STD
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import velocity_change
 from stopewatch.changes.timeline import Span
@@ -28,8 +28,8 @@ class Region:
     ellipsoid: Ellipsoid  # This has the core's centre and second moments.
     amounts: tuple[float, float]  # These are the core's means, for P and S.
     amount_std: float
-    leakage: float = 0.0  # This part of that standard deviation comes from other changes near by.
-    shear_std: float = SHEAR_STD
+    leakage: float = 0.0  # This part of that standard deviation comes from other changes; see `register.py`.
+    sp_contrast_std: float = SP_CONTRAST_STD  # This is the standard deviation of its S-P contrast.
     onset_seconds: float
     peak_amount: float = 0.0  # This is the largest amount for P so far. It was reached at `peak_seconds`.
     peak_seconds: float = 0.0
@@ -44,15 +44,13 @@ class Region:
         return sum(self.amounts) / 2
 
     @property
-    def resolves_shear(self) -> bool:
-        """Whether the picks have told Vs from Vp, by halving the prior's variance and more."""
-        return self.shear_std < 0.6 * SHEAR_STD
+    def resolves_vs(self) -> bool:
+        """Whether the picks resolve Vs from Vp, by leaving under 0.6 of the contrast's prior error."""
+        return self.sp_contrast_std < 0.6 * SP_CONTRAST_STD
 
     def changes(self) -> tuple[float, float]:
-        """The relative change of Vp and of Vs. They are the same unless the picks tell them apart."""
-        vp, vs = velocity_change(
-            np.array(self.amounts if self.resolves_shear else [self.amount] * 2)
-        ).tolist()
+        """The relative change of Vp and of Vs. They are the same unless the picks resolve them."""
+        vp, vs = velocity_change(np.array(self.amounts if self.resolves_vs else [self.amount] * 2)).tolist()
         return vp, vs
 
 
@@ -89,6 +87,6 @@ def ellipsoid_of(lattice: Lattice, core: Indices, weights: Floats) -> Ellipsoid:
     places = lattice.positions(core)
     centre = weights @ places
     moments = (places - centre).T @ (weights[:, None] * (places - centre))
-    moments += lattice.spacing**2 / 12 * np.eye(3)  # Each node stands for a cube.
+    moments += lattice.spacing**2 / 12 * np.eye(3)  # Each node represents a cube.
     variances, directions = np.linalg.eigh(moments)
     return Ellipsoid(centre, (directions * np.log(5 * variances) / 2) @ directions.T)

@@ -1,4 +1,13 @@
-"""The regions that stand: their numbers, their sizes and evidence, and their acceptance."""
+"""The active regions: their numbers, their amounts and evidence, and their acceptance.
+
+The standard deviation of a region's amount b, which is the mean over its core, is
+
+    amount_std^2 = s^2 + n^2 + (0.15 b)^2,        leakage^2 = n^2 + (c s)^2
+
+Here s is the posterior standard deviation of that mean, and n is the error that other changes leave in the
+core. Where the region is the difference of increments of opposite signs, c is the cancelled amount over b,
+up to one; otherwise c is zero. An alert needs an amount of three times the leakage.
+"""
 
 from dataclasses import dataclass, field
 
@@ -28,7 +37,7 @@ from stopewatch.model import DetectedChange
 
 @dataclass(frozen=True)
 class Lobe:
-    """A part of a fitted shape that no detection has established."""
+    """A connected part of a fitted shape, of one sign, that no detection supports."""
 
     sign: int
     where: Mask
@@ -51,7 +60,7 @@ class Register:
     def update(self, site: Site, change: ChangeField, fitted: list[Increment], fit: Fit) -> list[Lobe]:
         """Find the regions again after a fit. Returns the lobes of the field that belong to none.
 
-        Such a lobe has not been detected, and is to be weighed on its own evidence.
+        Such a lobe has not been detected, and is to be tested on its own evidence.
         """
         lattice, floor = change.lattice, lowest_caution(site) / 2
         own = [each.anomaly.everywhere().mean(axis=0) for each in fitted]
@@ -69,12 +78,12 @@ class Register:
         other_std = np.maximum(LEAKAGE * nearby, change.std * np.minimum(older, 1) / 2)
         change.std[touched] = np.hypot(fit.std, other_std)[touched]
 
-        standing, self.regions, lobes = self.regions, [], list[Lobe]()
+        previous, self.regions, lobes = self.regions, [], list[Lobe]()
         for sign in (1, -1):
             sizes = sign * amounts
-            earlier = [each for each in standing if each.sign == sign]
+            earlier = [each for each in previous if each.sign == sign]
             matched = _matched(change, sign, sizes, floor, earlier)
-            # A detection establishes the one component that overlaps its template most.
+            # A detection can start one new region, which is the component that overlaps its template most.
             onsets: dict[int, float] = {}
             for each in reversed(fitted):
                 for template in (one.ellipsoid for one in each.templates if one.sign == sign):
@@ -111,8 +120,8 @@ class Register:
                 _measure(region, change, nodes, core, weights, fitted, own, fit)
                 fit_std, beside = fit.std_of_mean(core), float(other_std[core].mean())
                 region.amount_std = float(np.linalg.norm([fit_std, beside, SHAPE_ERROR * region.amount]))
-                # A detection establishes its own increment, and not the net amount that is left where that
-                # takes an older one back. So the fit's error counts against a region as far as they cancel.
+                # When a fall cancels an earlier rise, the fit's error may leave a small net fall that was
+                # never detected. So that error counts as leakage, as far as the two cancel.
                 parts = [values[core].mean() for values in (*own, unfitted)]
                 cancelled = np.maximum(-sign * np.array(parts), 0).sum() / sizes[core].mean()
                 region.leakage = float(np.hypot(beside, min(cancelled, 1) * fit_std))
@@ -173,7 +182,7 @@ class Register:
         return where
 
     def reopen(self, change: ChangeField, number: int) -> None:
-        """Undo an acceptance. The region stands again, as it was when it was accepted."""
+        """Undo an acceptance. The region is active again, as it was when it was accepted."""
         for each in [each for each in self.acceptances if each.region.number == number]:
             self.acceptances = [other for other in self.acceptances if other is not each]
             change.accepted[:, each.anomaly.nodes] -= each.anomaly.amounts
@@ -187,7 +196,7 @@ class Register:
         nodes = np.flatnonzero(shown).astype(np.int32)
         amounts = change.total[:, nodes] - change.accepted[:, nodes]
         for region in self.regions:
-            if not region.resolves_shear:
+            if not region.resolves_vs:
                 own_nodes = np.searchsorted(nodes, region.nodes)
                 amounts[:, own_nodes] = amounts[:, own_nodes].mean(axis=0)
         logs = np.log1p(velocity_change(amounts))
@@ -242,7 +251,7 @@ def _measure(
         ellipsoid_of(change.lattice, core, weights),
         (p, s),
     )
-    region.shear_std = min(region.shear_std, fit.shear_std[region.sign])
+    region.sp_contrast_std = min(region.sp_contrast_std, fit.sp_contrast_std[region.sign])
     shares = [region.sign * float(values[core].mean()) for values in own]
     main = fitted[int(np.argmax(shares))]
     # While the open increments hold all of a region, its onset and its peak are theirs, and move with them.
@@ -264,7 +273,7 @@ def _describe(region: Region, change: ChangeField, history: History) -> None:
     picks = window.picks
     amounts = (change.total - change.accepted)[:, region.nodes]
     unit = Anomaly(change.lattice, region.nodes, amounts).delays(picks.paths, picks.travel, window.phase)
-    # The region's shape is taken as fixed, and its size in time as that of the increments that made it.
+    # The region's shape is taken as fixed, and its amount in time as that of the increments that made it.
     shape, shares = np.zeros(change.lattice.size), np.ones(len(window.ids))
     shape[region.nodes] = amounts.mean(axis=0) / max(float(np.sum(amounts.mean(axis=0) ** 2)), 1e-30)
     for each in change.increments:

@@ -10,8 +10,9 @@ Each event goes through these steps:
 5. A detection adds an increment to the change field of `field.py`, whose shape `inversion.py` fits. Its
    delays are taken off all later picks. The field's regions, which `register.py` keeps, become the alerts.
 
-Two other kinds of candidate need no CUSUM. A lobe of a fitted shape that no detection supports is tested at
-the threshold, and a further step of a known region at 0.6 of it.
+Two other kinds of candidate need no CUSUM. A *lobe*, which is a part of a fitted shape that no detection
+supports, is tested at the median of the sizes' thresholds. A further step of an active or lately accepted
+region is tested at 0.6 of that.
 """
 
 from dataclasses import dataclass, field, replace
@@ -61,7 +62,7 @@ from stopewatch.model import Model
 
 @dataclass(frozen=True)
 class Detection:
-    """An increment that has just been found, for the filter to take up."""
+    """An increment that has just been found, and that the filter is to add to its model."""
 
     anomaly: Anomaly
     onset: Onset
@@ -79,7 +80,7 @@ class RockTest:
     history: History = field(default_factory=History)
     # This lobe of the last fit is to be tested at the next event.
     proposed: list[Candidate] = field(default_factory=list)
-    # These steps are for the test of the sensors to take up.
+    # These steps are passed on to the test of the sensors.
     clock_steps: list[ClockStep] = field(default_factory=list)
 
     @classmethod
@@ -112,7 +113,7 @@ class RockTest:
         found = [each for lobe in proposed for each in self._test(site, lobe, usual)]
         found = found or self._test_for_a_further_step(site, FURTHER_STEP * usual)
         is_due = best.evidence >= SCAN_SHARE * threshold
-        # What looks like a new change may be the error of a young one, so that is fitted again first.
+        # What looks like a new change may be the error of a recent one, so that is fitted again first.
         self._refit_one_that_grew(site, early=is_due)
         return found + (self._test(site, best, threshold) if is_due and not found else [])
 
@@ -177,8 +178,8 @@ class RockTest:
         """Work out T. It reaches the threshold only if it beats a shared clock by the margin."""
         errors = ErrorModel(
             overdispersion=self.scan.overdispersion,
-            clock_cost=self.station_steps.contamination.cap,
-            shared_clock_cost=threshold - SHARED_CLOCK_MARGIN,
+            clock_penalty=self.station_steps.contamination.cap,
+            shared_clock_penalty=threshold - SHARED_CLOCK_MARGIN,
         )
         return statistic.evaluate(site, self.station_terms, self.history, self.change, candidate, errors)
 
@@ -193,7 +194,7 @@ class RockTest:
         increment.templates, increment.fits = [*detected, *templates], 0
         increment.estimate = Anomaly.of(lattice, estimate + first.everywhere())
         self._revise(increment, Anomaly.of(lattice, before + first.everywhere()), increment.onset)
-        # An older increment that this one takes back is fitted with it once more, and then keeps its shape.
+        # An older increment that this one cancels is fitted with it once more, and then keeps its shape.
         # Otherwise the two would drift apart, and no longer cancel.
         fitted = self._fit(site, [*reversed_ones, increment][0])[0]
         for each in reversed_ones:
@@ -228,7 +229,7 @@ class RockTest:
         return increment
 
     def _reversed_by(self, anomaly: Anomaly, onset: Onset) -> list[Increment]:
-        """The older open increments of which a new anomaly takes a part back, oldest first."""
+        """The older open increments of which a new anomaly cancels a part, oldest first."""
         least = REVERSED_SHARE * np.sum(anomaly.amounts**2)
         return [
             each
@@ -279,7 +280,7 @@ class RockTest:
     def _remove(self, amounts: Floats, increments: list[Increment]) -> None:
         """Take these amounts out of the increments that have their sign, in proportion.
 
-        Only the net amount goes, so an increment that takes an older one back keeps what cancels that.
+        Only the net amount goes, so an increment that cancels an older one keeps that part.
         """
         own = [each.anomaly.everywhere() for each in increments]
         parts = [np.maximum(np.sign(amounts) * values.mean(axis=0), 0) for values in own]
@@ -301,8 +302,8 @@ class RockTest:
             window.by_pick(each.share_at(window.seconds)) * delays_of(kernel, shape[:, nodes], window.phase)
             for each, shape in zip((onset, increment.onset), shapes, strict=True)
         )
-        left, sums = window.replay((now - before)[:, None])
-        picks.residual[:] -= left[:, 0]
+        remaining, sums = window.replay((now - before)[:, None])
+        picks.residual[:] -= remaining[:, 0]
         window.settle()
         self.station_terms.bins.correct(window.first_row, sums[:, 0])
         self.change.revise(increment, anomaly, onset)
@@ -319,8 +320,8 @@ class RockTest:
     def reopen(self, number: int) -> None:
         self.register.reopen(self.change, number)
 
-    def take_back(self, site: Site, beside: Mask, sign: int, since: float) -> None:
-        """Remove the change of one sign that reaches the nodes `beside` a solid which was declared late."""
+    def remove_change_beside(self, site: Site, beside: Mask, sign: int, since: float) -> None:
+        """Remove the change of one sign at the nodes `beside` a void or fill that was declared late."""
         lattice, altered, where = self.change.lattice, [], np.zeros(len(beside), dtype=bool)
         for each in [each for each in self.change.increments if each.onset.end_seconds >= since]:
             amounts = each.anomaly.everywhere()
@@ -364,7 +365,10 @@ class RockTest:
         return regions[:MOST_OPEN] + self.scan.best_along(site, path)
 
     def detectable(self, site: Site) -> Floats:
-        """The detection limit of `Scan.detectable`. A change must also pass the caution level to be told."""
+        """The detection limit of `Scan.detectable`.
+
+        A change must also pass the caution level to be reported.
+        """
         if self.threshold.events < FEWEST_EVENTS or not site.settings.filter.test:
             return np.ones(site.layout.lattice.size, dtype=np.float32)
         limits = self.scan.detectable(site, self.threshold.values(site))

@@ -3,14 +3,15 @@
 A *template* is a sphere or a sheet of rock, and there are templates everywhere. For each of them, and for
 each of several amounts b, the scan keeps the cumulative sum (CUSUM) of Page (1954):
 
-    L = (f b g'Wr - f^2 b^2 g'Wg / 2) / phi
+    L = (f b g'Wr - max(f, 1/2)^2 b^2 g'Wg / 2) / phi
     S <- max(0, S + min(L, cap))
 
 Here r are one event's residuals against the station terms, W their weights, and g the delays that a unit
 fractional fall of slowness in the template would give them, less what a move of the source explains. phi is
 the overdispersion: the variance of the scores g'Wr over what independent picks would give. f is the share of
 the station terms that is older than the onset of S, since the rest has already absorbed the change. The cap
-is that of `contamination.py`.
+is that of `contamination.py`, with the adjustments that `kernels/scan.py` gives. The *size* of a change is
+the absolute value of its amount, and not its extent.
 
 A large amount's sum finds a step within a few events. A small amount's sum gathers for as long as it takes,
 which finds a slow ramp. A large sum is needed for a detection, but `statistic.py` must then bear it out.
@@ -203,8 +204,8 @@ class Scan:
         recent = 3600 * site.settings.alerts.recent_hours
         self.coverage *= np.float32(np.exp(((self.seconds or now) - now) / recent))
         self.seconds = now
-        # Coverage counts a ray as far as its station terms are older than this event. On a young site all
-        # events are recent, so the older half stands for the past.
+        # A ray can show a recent change only by the share of its station terms that predates the first recent
+        # event. While a site's history is short, only its newer half counts as recent.
         first_recent = max(int(np.argmax(np.array(history.seconds) >= now - recent)), len(history.ids) // 2)
         return self._add_event(site, history, len(history.ids) - 1, first_recent)
 
@@ -308,7 +309,7 @@ class Scan:
 
     def _note_coverage(self, crossed: Indices, sums: Floats, older_share: float, own: float | None) -> None:
         information = sums[:, Column.INFORMATION] * (1 - sums[:, Column.BEST_SHARE]) / self.overdispersion
-        # n rays against N older ones tell as much as n N / (n + N) would against exact station terms.
+        # n rays against N older ones give the information that n N / (n + N) would with exact station terms.
         self.coverage[crossed, 0] += older_share * information
         self.coverage[crossed, 1] += older_share * (sums[:, Column.SENSORS] - 1)
         if own is not None:

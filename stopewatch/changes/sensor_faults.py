@@ -19,7 +19,7 @@ import numpy as np
 
 from stopewatch.arrays import Floats
 from stopewatch.changes.constants import (
-    DIAGNOSIS_COST,
+    DIAGNOSIS_PENALTY,
     FARTHEST_SHIFT_METRES,
     HEALTHY_VARIANCE,
     OUTLIER_LIKELIHOOD,
@@ -75,25 +75,25 @@ def directions_of(event: ModelResiduals) -> Floats:
 def log_ratios(event: ModelResiduals, outlier_rate: float, usual: Floats) -> Floats:
     """Each pick's log-likelihood ratio for each tested fault of its sensor, with a row for each pick.
 
-    `outlier_rate` is the whole network's. The filter's station terms take up the mean delay of a survey that
+    `outlier_rate` is the whole network's. The filter's station terms absorb the mean delay of a survey that
     has always been wrong. So shifts are looked for about `usual` (sensors, 3), the mean direction of each
     sensor's rays, where that is not zero.
     """
     (steady, shifts), direction = _tested(), directions_of(event) - usual[event.sensor]
     slower = np.where(event.phase == 1, VP_OVER_VS, 1.0)[:, None]
     delays = np.hstack([np.tile(steady, (len(direction), 1)), slower * direction @ shifts.T])
-    score = event.scores[:, None]
-    with_fault, without = (np.exp(-0.5 * each**2) + OUTLIER_LIKELIHOOD for each in (score - delays, score))
+    z = event.z_scores[:, None]
+    with_fault, without = (np.exp(-0.5 * each**2) + OUTLIER_LIKELIHOOD for each in (z - delays, z))
     excess, faulty = OUTLIER_RATES
     healthy = min(outlier_rate + excess, faulty - excess)
-    outliers = np.where(abs(score) > OUTLIER, faulty / healthy, (1 - faulty) / (1 - healthy))
+    outliers = np.where(abs(z) > OUTLIER, faulty / healthy, (1 - faulty) / (1 - healthy))
     return np.log(np.hstack([with_fault / without, outliers]))
 
 
-def is_healthy(scores: Floats) -> bool:
+def is_healthy(z_scores: Floats) -> bool:
     """Whether a sensor's standardised residuals look like any other's."""
-    inliers = scores[np.abs(scores) < SIGNIFICANT]
-    if len(inliers) < (1 - 2 * OUTLIER_RATES[0]) * len(scores):
+    inliers = z_scores[np.abs(z_scores) < SIGNIFICANT]
+    if len(inliers) < (1 - 2 * OUTLIER_RATES[0]) * len(z_scores):
         return False
     return bool(abs(inliers.mean()) < TESTED_DELAYS[0] / 2 and np.mean(inliers**2) < HEALTHY_VARIANCE)
 
@@ -130,15 +130,15 @@ class SensorFit:
         line = np.column_stack([ones, self._hours])
         offset, (start, drift), shift = self._fit(ones)[0], self._fit(line), self._shift()
         others = [n for n in range(len(self._sensors)) if n != self._sensor]
-        other = min(others, key=lambda n: self._cost(self._moved(self._sensors[n])))
+        other = min(others, key=lambda n: self._loss(self._moved(self._sensors[n])))
         exchanged = self._travel * np.where(self._phase == 0, VP_OVER_VS - 1, 1 / VP_OVER_VS - 1)
         exchanged *= np.abs(self._residual - exchanged) < np.abs(self._residual)
         exchanged *= np.mean(exchanged != 0) > OUTLIER_RATES[0]  # Any sensor has such a pick at times.
         steady = self.steady_delays()
         causes = [  # Each comes with its number of parameters.
             (1, offset * ones[:, 0], Diagnosis("clock_offset", scatter, offset=float(offset))),
-            # Rays from one cluster cannot tell a delay of each phase from a wrong place. The delays are the
-            # likelier, and have fewer parameters.
+            # Rays from one cluster cannot separate a delay of each phase from a wrong place. The delays are
+            # the likelier, and have fewer parameters.
             (
                 2,
                 steady[self._phase],
@@ -158,12 +158,13 @@ class SensorFit:
             (1, exchanged, Diagnosis("phase_mislabelled", scatter)),
         ]
         causes = [cause for cause in causes if cause[2].kind != "position" or shift.any()]
-        costs = [
-            self._mixed_cost(delay, OUTLIER_RATES[0]) + DIAGNOSIS_COST * count for count, delay, _ in causes
+        losses = [
+            self._mixture_loss(delay, OUTLIER_RATES[0]) + DIAGNOSIS_PENALTY * count
+            for count, delay, _ in causes
         ]
-        _, delay, diagnosis = causes[int(np.argmin(costs))]
-        if min(costs) > min(
-            self._mixed_cost(0 * delay, share) for share in np.linspace(2 * OUTLIER_RATES[0], 1, 4)
+        _, delay, diagnosis = causes[int(np.argmin(losses))]
+        if min(losses) > min(
+            self._mixture_loss(0 * delay, share) for share in np.linspace(2 * OUTLIER_RATES[0], 1, 4)
         ):
             diagnosis = Diagnosis("noisy", scatter)
             delay = self._residual * (np.abs(self._residual) > OUTLIER * self._sigma)
@@ -174,7 +175,7 @@ class SensorFit:
     def evidence_of_shift(self) -> float:
         """The log-likelihood ratio of a wrong place against steady station terms."""
         moved = self._moved(self._sensors[self._sensor] + self._shift())
-        return self._cost(self.steady_delays()[self._phase]) - self._cost(moved)
+        return self._loss(self.steady_delays()[self._phase]) - self._loss(moved)
 
     def steady_delays(self) -> Floats:
         """The delay of its P picks and of its S picks, in seconds. A phase with none gets the other's."""
@@ -194,22 +195,22 @@ class SensorFit:
             self._travel * (np.linalg.norm(place - self._sources, axis=1) / self._distance - 1) - self._held
         )
 
-    def _cost(self, delay: Floats) -> float:
+    def _loss(self, delay: Floats) -> float:
         return float(
             (CAUCHY**2 + 1) / 2 * np.log1p(((self._residual - delay) / self._sigma / CAUCHY) ** 2).sum()
         )
 
-    def _mixed_cost(self, delay: Floats, share: float) -> float:
+    def _mixture_loss(self, delay: Floats, share: float) -> float:
         """The negative log-likelihood if that share of picks is erratic, and the rest late by `delay`."""
         sigma, wide = np.hypot(self._sigma, SHAPE_ERROR * delay), np.maximum(self._scatter, self._sigma)
         explained = np.exp(-0.5 * ((self._residual - delay) / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma)
         erratic = 1 / (np.pi * wide * (1 + (self._residual / wide) ** 2))
         return float(-np.log((1 - share) * explained + share * erratic).sum())
 
-    def _step(self, columns: Floats, left: Floats) -> Floats:
-        scale = max(1.0, MAD_TO_SIGMA * float(np.median(np.abs(left / self._sigma))))
+    def _step(self, columns: Floats, remaining: Floats) -> Floats:
+        scale = max(1.0, MAD_TO_SIGMA * float(np.median(np.abs(remaining / self._sigma))))
         return weighted_fit(
-            np.ascontiguousarray(columns), left, 1 / ((CAUCHY * scale * self._sigma) ** 2 + left**2)
+            np.ascontiguousarray(columns), remaining, 1 / ((CAUCHY * scale * self._sigma) ** 2 + remaining**2)
         )
 
     def _fit(self, columns: Floats) -> Floats:

@@ -64,19 +64,20 @@ class Fault:
     events: int  # There have been this many events since the onset.
     confirmed: bool
     residuals: list[float] = field(default_factory=list)  # These are its newest, in seconds.
-    scores: list[float] = field(default_factory=list)  # These are the same, standardised.
+    z_scores: list[float] = field(default_factory=list)  # These are the same, standardised.
     undiagnosed: int = 0  # It has given this many picks since the last diagnosis.
 
 
 @dataclass
 class SensorTest:
     cusums: Floats  # There is a row for each sensor, and a column for each tested fault.
-    absorbed: Floats  # Each sensor's station terms have taken up so many seconds of slight faults.
+    absorbed: Floats  # Each sensor's station terms have absorbed so many seconds of slight faults.
     history: list[ModelResiduals] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     outlier_rate: float = 0.0
     pause: int = 0  # An undecided case waits for this many more events.
-    # Each sensor has the sum of its rays' directions, and then their count. An upgraded state has no rows.
+    # Each sensor has the sum of its rays' directions, and then their count. A state that was migrated
+    # from an older data format has no rows.
     directions: Floats = field(default_factory=lambda: np.zeros((0, 4)))
 
     @classmethod
@@ -92,7 +93,7 @@ class SensorTest:
         return [fault for fault in self.faults if fault.confirmed]
 
     def add(self, event: ModelResiduals) -> None:
-        trusted, scores = event.sigma < IGNORED, event.scores
+        trusted, z_scores = event.sigma < IGNORED, event.z_scores
         if missing := len(self.cusums) - len(self.directions):
             self.directions = np.pad(self.directions, [(0, missing), (0, 0)])
         np.add.at(self.directions[:, :3], event.sensor, sensor_faults.directions_of(event))
@@ -103,19 +104,19 @@ class SensorTest:
             self.cusums[event.sensor[own]] += ratios[own]
         np.maximum(self.cusums, 0, out=self.cusums)
         self.outlier_rate += (
-            float(np.mean(np.abs(scores[trusted]) > OUTLIER)) - self.outlier_rate
+            float(np.mean(np.abs(z_scores[trusted]) > OUTLIER)) - self.outlier_rate
         ) / REVIEW_PICKS
         self.history = [*self.history[1 - MEMORY_EVENTS :], event]
         self.pause -= 1
         for fault in self.faults:
             own = event.sensor == fault.sensor
-            fault.scores = (fault.scores + scores[own].tolist())[-REVIEW_PICKS:]
+            fault.z_scores = (fault.z_scores + z_scores[own].tolist())[-REVIEW_PICKS:]
             fault.residuals = (fault.residuals + event.left_out_residual[own].tolist())[-REVIEW_PICKS:]
             fault.events += 1
             fault.undiagnosed += int(own.sum())
 
     def _usual_directions(self) -> Floats:
-        """The mean direction of the rays of each young sensor whose rays fan out, and zero for the others."""
+        """The mean direction of the rays of each sensor that has few rays and varied ones, else zero."""
         counts = self.directions[:, 3:]
         means = self.directions[:, :3] / np.maximum(counts, 1)
         fanned = 1 - np.sum(means**2, axis=1, keepdims=True) > FANNED_RADIANS**2
@@ -151,7 +152,7 @@ class SensorTest:
             log_ratio = series.log_ratio(delays)
             if diagnosis.kind == "clock_offset":
                 # Two sensors on one digitiser are late together, and an anomaly explains both better than
-                # either does. Its shape is only rough, so the pair is given the same handicap.
+                # either does. Its shape is only rough, so the pair's ratio is discounted by the shape error.
                 for other in np.setdiff1d(np.flatnonzero(strongest >= threshold), sensor):
                     both = delays + delays[own][0] * (series.sensor == other)
                     log_ratio = max(log_ratio, (1 - SHAPE_ERROR) * series.log_ratio(both))
@@ -180,7 +181,7 @@ class SensorTest:
             return self.faults[-1]
         return None
 
-    def take_up(self, step: ClockStep, *, shared: bool) -> bool:
+    def exclude_for_step(self, step: ClockStep, *, shared: bool) -> bool:
         """Exclude a sensor in whose clock the test of the rock has found a step. Returns whether it did."""
         if step.sensor in self.excluded or abs(step.seconds) < _slight(has_a_past=True) * step.scatter:
             return False
@@ -223,8 +224,8 @@ class SensorTest:
         """Let healthy sensors back in, confirm the others, and keep their diagnoses current."""
         corrections = []
         for fault in list(self.faults):
-            sensor, scores = fault.sensor, np.array(fault.scores)
-            judged = len(scores) >= REVIEW_PICKS
+            sensor, z_scores = fault.sensor, np.array(fault.z_scores)
+            judged = len(z_scores) >= REVIEW_PICKS
             if judged and (delays := self._lifelong_delays(fault, site)) is not None:
                 self.faults.remove(fault)
                 corrections.append(Correction(sensor, delays, relearn=True))
@@ -236,11 +237,11 @@ class SensorTest:
                 continue
             fault.confirmed |= judged
             if fault.confirmed and self.absorbed[sensor]:
-                corrections.append(self._take_back(fault))
-            elif judged and is_healthy(scores):
+                corrections.append(self._undo_absorption(fault))
+            elif judged and is_healthy(z_scores):
                 self.faults.remove(fault)
                 continue
-            if fault.undiagnosed >= REVIEW_PICKS / 2 and not is_healthy(scores[-FEWEST_PICKS:]):
+            if fault.undiagnosed >= REVIEW_PICKS / 2 and not is_healthy(z_scores[-FEWEST_PICKS:]):
                 series, fault.undiagnosed = self._while_excluded(fault), 0
                 if np.count_nonzero(series.sensor == sensor) >= FEWEST_PICKS:
                     fault.diagnosis = SensorFit(series, sensor, site.layout.sensors).diagnose()[0]
@@ -260,7 +261,7 @@ class SensorTest:
         """Its P and S delays in seconds, if it has always had them and slow ground could have made them."""
         if fault.confirmed or self._has_a_past(fault.sensor, fault.onset_seconds):
             return None
-        # Only its newest picks are used, since its terms were taken back when it was excluded.
+        # Only its newest picks are used, since its terms were reset when it was excluded.
         counts = np.cumsum([np.count_nonzero(event.sensor == fault.sensor) for event in self.history[::-1]])
         series = ResidualSeries(
             self.history[-1 - int(np.searchsorted(counts, min(REVIEW_PICKS, counts[-1]))) :]
@@ -274,26 +275,27 @@ class SensorTest:
     def _slight_delay(self, fault: Fault, site: Site) -> float | None:
         """Its delay in seconds, if that is all that is wrong with it."""
         delay = float(np.median(fault.residuals))
-        sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.scores).sum())
+        sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.z_scores).sum())
         # A drifting clock is many slight faults, so those that were absorbed count against it.
         slight = _slight(has_a_past=self._has_a_past(fault.sensor, fault.onset_seconds))
         if fault.confirmed:
-            if fault.diagnosis.offset is None or is_healthy(np.array(fault.scores)):
+            if fault.diagnosis.offset is None or is_healthy(np.array(fault.z_scores)):
                 return None
             slight = TESTED_DELAYS[0]  # The model may still hold some of a repaired clock's drift.
         if abs(delay + self.absorbed[fault.sensor]) >= slight * sigma:
             return None
-        if not is_healthy(np.array(fault.scores) - delay / sigma):
+        if not is_healthy(np.array(fault.z_scores) - delay / sigma):
             return None
-        # While events come from one side, a wrong survey passes for a steady delay. Earlier picks tell.
+        # While events come from one side, a wrong survey passes for a steady delay. Earlier picks
+        # from other sides show it.
         fit = SensorFit(self._while_excluded(fault), fault.sensor, site.layout.sensors)
         return delay if fit.evidence_of_shift() < _threshold(site) else None
 
-    def _take_back(self, fault: Fault) -> Correction:
+    def _undo_absorption(self, fault: Fault) -> Correction:
         seconds, self.absorbed[fault.sensor] = float(self.absorbed[fault.sensor]), 0.0
         for event in self.history:
             event.left_out_residual = event.left_out_residual + seconds * (event.sensor == fault.sensor)
-        fault.scores, fault.residuals = [], []
+        fault.z_scores, fault.residuals = [], []
         return Correction(fault.sensor, np.full(2, -seconds), relearn=False)
 
     def forget(self, sensor: int) -> None:

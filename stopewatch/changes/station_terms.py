@@ -33,11 +33,11 @@ from stopewatch.changes.constants import (
     ITERATIONS,
     MEAN_SILL,
     NEIGHBOURS,
+    POORLY_PREDICTED_SHARE,
     RELOCATED,
     SHAPE_ERROR,
     SILL_LIMITS,
     SILL_RATE,
-    UNCHECKED_SHARE,
     VARIOGRAM_RANGES,
     VARIOGRAM_SILLS,
 )
@@ -105,8 +105,8 @@ class StationTerms:
                 break
         if site.settings.filter.learn_scales:
             own = allowed * fit.redundancy * noise / fit.variance
-            self.errors.learn_law(features, fit.scores, own)
-            self.errors.learn_sensors(rays, fit.scores, own)
+            self.errors.learn_shared_terms(features, fit.z_scores, own)
+            self.errors.learn_sensors(rays, fit.z_scores, own)
             self._learn_sills(kriged, fit, allowed)
 
         joined = bins.bin_for(place, surveyed, site.range)
@@ -117,7 +117,7 @@ class StationTerms:
         # Picks join with the weights that the scan gives them, or skewed errors would look like an endless
         # ramp. An outlier has very little weight, so the station terms are slow to absorb a large change.
         robust = np.maximum(1 / fit.weights, fit.residual**2 / (HUBER * OUTLIER))
-        variance = np.maximum(robust - kriged.variance, noise) + UNCHECKED_SHARE * kriged.variance
+        variance = np.maximum(robust - kriged.variance, noise) + POORLY_PREDICTED_SHARE * kriged.variance
         picks = Picks(
             table=rays.table.astype(np.int32),
             travel=kriged.fixed + kriged.term,
@@ -128,7 +128,7 @@ class StationTerms:
             weights=fit.weights,
             bin_weights=allowed / variance,
             links=np.where(earlier >= rows.start, own_rows[:, None] - earlier, 0).astype(np.int32),
-            gains=(kriged.kriging_weights / np.maximum(kriged.bin_weights, 1e-30)).astype(np.float32),
+            coefficients=(kriged.kriging_weights / np.maximum(kriged.bin_weights, 1e-30)).astype(np.float32),
             bins=np.column_stack([kriged.bins, np.full(len(noise), joined)]).astype(np.int16),
             kriging_weights=kriged.kriging_weights.astype(np.float32),
         )
@@ -140,11 +140,11 @@ class StationTerms:
         by_variance = kriged.variance_slopes * (allowed * fit.redundancy / fit.variance)[:, None]
         slopes = kriged.term_slopes
         by_mean = slopes - fit.basis @ (fit.basis.T @ (fit.weights[:, None] * slopes))
-        score = by_variance.T @ variance_score(fit.scores) + by_mean.T @ (fit.weights * fit.residual)
+        score = by_variance.T @ variance_score(fit.z_scores) + by_mean.T @ (fit.weights * fit.residual)
         information = VARIANCE_INFORMATION * by_variance.T @ by_variance
         information += by_mean.T @ (fit.weights[:, None] * by_mean)
         prior = np.full(len(score), np.log(2) ** -2)  # The starting sills are good to a factor of two.
-        self.sills.step(score, information, prior, SILL_RATE * (1 - self.sills.keep))
+        self.sills.step(score, information, prior, SILL_RATE * (1 - self.sills.forgetting_factor))
         self.sills.values = np.clip(self.sills.values, *np.log(SILL_LIMITS))
 
     def add_sensors(self, count: int) -> None:
@@ -240,11 +240,12 @@ class _Relocation:
         self.residual, self.basis, self.weights = misfit.copy(), jacobian.copy(), np.empty(len(misfit))
         starts = np.array([0, len(misfit)])
         relocate(starts, self.sigma, self.residual, self.basis, self.weights)
-        # One less a pick's leverage is the share of its error that the source cannot take up.
+        # One less a pick's leverage is the share of its error that relocation cannot absorb.
         self.redundancy = np.clip(1 - self.weights * np.sum(self.basis**2, axis=1), 1e-3, 1)
-        self.scores = self.residual / (self.sigma * np.sqrt(self.redundancy))
+        # These are the standardised residuals.
+        self.z_scores = self.residual / (self.sigma * np.sqrt(self.redundancy))
         # An event whose picks all scatter widely has all its errors scaled up.
-        scale = MAD_TO_SIGMA * median(np.abs(self.scores[self.sigma < IGNORED])) / EVENT_SCALE_LIMIT
+        scale = MAD_TO_SIGMA * median(np.abs(self.z_scores[self.sigma < IGNORED])) / EVENT_SCALE_LIMIT
         if scale > 1:
             self.sigma = self.sigma * scale
             relocate(starts, self.sigma, self.residual, self.basis, self.weights)

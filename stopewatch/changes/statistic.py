@@ -4,16 +4,18 @@ The scan proposes a template and a sign. Let g be the template's delays for a un
 That onset is the step or the ramp that fits best. In the linear model of `nuisance.py`, with the static terms
 integrated out, the statistic is
 
-    T = [max ln p(r | b g, single clocks) - max ln p(r | single clocks, or one shared clock)] / V
+    T = [max ln p(r | b g, steps of single clocks) - max ln p(r | such steps, or one of a shared clock)] / V
 
 The second term is the null hypothesis, that the rock is as it was. The first has the change, whose amount b
 has a Gaussian prior. For one column with the score u and the information I, the log-likelihood ratio is
-u^2 / (2 I). The maxima are over b and over the sensors whose clocks step, and each such step pays the
-logarithm of the prior odds against it. So a change that one sensor alone shows gets no more than those odds.
+u^2 / (2 I). A step of a single clock delays one sensor's picks, and that of a shared clock up to six
+sensors' alike. The maxima are over b and over the sensors whose clocks step. Each such step is penalised by
+the logarithm of the prior odds against it. So a change that one sensor alone shows gets no more than those
+odds.
 
 V is the variance between the events' own estimates of b, over what their errors allow, and is at least one.
 T is zero if b has the other sign than was proposed. The use of such a test for jumps in a filter's residuals
-is from Willsky and Jones (1976).
+is from Willsky and Jones (1976). `docs/method.md` writes T out term by term.
 """
 
 from dataclasses import dataclass
@@ -29,7 +31,7 @@ from stopewatch.changes.constants import (
     LARGEST_CLOCK_GROUP,
     LARGEST_SIGNAL,
     MOST_OPEN,
-    PARAMETER_COST,
+    PARAMETER_PENALTY,
     PRIOR_EVENTS,
     TEMPLATE_SPACING,
     WINDOW_PICKS,
@@ -66,11 +68,11 @@ class Evaluation:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorModel:
-    """What the site has learnt of its own errors. The costs are logs of the odds against a clock step."""
+    """What the site has learnt of its own errors. The penalties are log odds against a clock step."""
 
     overdispersion: float
-    clock_cost: float
-    shared_clock_cost: float
+    clock_penalty: float
+    shared_clock_penalty: float
 
 
 def evaluate(
@@ -104,8 +106,8 @@ def evaluate(
 
     # The onset is chosen first. A ramp has one parameter more than a step.
     information, score = model.normal_equations(signatures)
-    costs = PARAMETER_COST * np.array([each.rise_seconds > 0 for each in onsets])
-    best = int(np.argmax(np.maximum(sign * score, 0) ** 2 / (2 * np.diag(information) + 1e-30) - costs))
+    penalties = PARAMETER_PENALTY * np.array([each.rise_seconds > 0 for each in onsets])
+    best = int(np.argmax(np.maximum(sign * score, 0) ** 2 / (2 * np.diag(information) + 1e-30) - penalties))
     onset, since, signature = (
         onsets[best],
         shares[:, best].astype(np.float32),
@@ -134,15 +136,15 @@ def evaluate(
     squares, totals = (np.bincount(window.sensor, each)[sensors] for each in (weights * unit**2, weights))
     at_sensors = np.sqrt(squares / np.maximum(totals, 1e-30))
     errors = template_error * abs(amount) * np.concatenate([np.ones(terms.shape[1] - 1), at_sensors])
-    rock, left, rest = _fit_template(score, information, errors)
-    rock -= costs[best]
-    with_rock = rock + _single_clocks(left[clocks], rest[clocks, clocks], error_model)
+    rock, other_scores, other_information = _fit_template(score, information, errors)
+    rock -= penalties[best]
+    with_rock = rock + _single_clocks(other_scores[clocks], other_information[clocks, clocks], error_model)
 
     # This is the null hypothesis.
     score, information = score[clocks], information[clocks, clocks]
     group_ratio, group = max(_likeliest_group(way * score, information) for way in (1, -1))
     without = max(
-        _single_clocks(score, information, error_model), group_ratio - error_model.shared_clock_cost
+        _single_clocks(score, information, error_model), group_ratio - error_model.shared_clock_penalty
     )
     between = between_events(window, signature, residual, inflation * error_model.overdispersion)
     ratio = (with_rock - without) / between
@@ -156,26 +158,29 @@ def evaluate(
 
 
 def _fit_template(score: Floats, information: Floats, errors: Floats) -> tuple[float, Floats, Floats]:
-    """The log-likelihood ratio of the first term, and the score and information that it leaves to the others.
+    """The first term's log-likelihood ratio, and the others' scores and information conditional on it.
 
-    A template never has a change's exact shape. So the other terms may stand for its errors, with the
+    A template never has a change's exact shape. So the other terms may represent its errors, with the
     standard deviations `errors`. They are integrated out if that raises the likelihood.
     """
     amount, across = score[0] / information[0, 0], information[0, 1:]
-    left, rest = (
+    other_scores, other_information = (
         score[1:] - across * amount,
         information[1:, 1:] - np.outer(across, across) / information[0, 0],
     )
-    scaled = rest * np.outer(errors, errors) + np.eye(len(errors))
-    solved = np.linalg.solve(scaled, errors[:, None] * np.column_stack([left, rest]))
-    gain = float((errors * left) @ solved[:, 0] - np.linalg.slogdet(scaled)[1]) / 2
-    if gain > 0:
-        left, rest = left - (rest * errors) @ solved[:, 0], rest - (rest * errors) @ solved[:, 1:]
-    return float(score[0] * amount / 2) + max(gain, 0), left, rest
+    scaled = other_information * np.outer(errors, errors) + np.eye(len(errors))
+    solved = np.linalg.solve(scaled, errors[:, None] * np.column_stack([other_scores, other_information]))
+    log_ratio = float((errors * other_scores) @ solved[:, 0] - np.linalg.slogdet(scaled)[1]) / 2
+    if log_ratio > 0:
+        other_scores, other_information = (
+            other_scores - (other_information * errors) @ solved[:, 0],
+            other_information - (other_information * errors) @ solved[:, 1:],
+        )
+    return float(score[0] * amount / 2) + max(log_ratio, 0), other_scores, other_information
 
 
 def _onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
-    """The step that fits best, the ramp that it may stand for, and the best step among the newest events.
+    """The likeliest step, the ramp that it approximates, and the likeliest step among the newest events.
 
     The last is for a change that follows a move of the sources, at which static rock makes a step of its own.
     """
@@ -212,7 +217,7 @@ def _model_error(history: History, change: ChangeField, window: Window, onset: O
 
 
 def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
-    """Six columns: a template's delays, and their derivatives by its place, its size, and Vs against Vp."""
+    """Six columns: a template's delays, and their derivatives by its centre, radius and S-P contrast."""
     around = Ellipsoid(ellipsoid.centre, ellipsoid.log_shape + np.eye(3) / 4)
     rays = np.flatnonzero(around.time_inside(window.picks.paths, window.picks.travel))
     paths, travel, phase = window.picks.paths[rays], window.picks.travel[rays], window.phase[rays]
@@ -233,7 +238,7 @@ def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
 
 
 def window_for(history: History, onset: Onset, picks_before: int) -> Window:
-    """The events since an onset, and so many picks before it, which tell a change from static rock."""
+    """The events since an onset, and so many picks before it, which separate a change from static rock."""
     first = len(history.ids) - len(history.since(onset.seconds).ids)
     return Window(history, int(np.searchsorted(history.starts, history.starts[first] - picks_before)))
 
@@ -265,14 +270,14 @@ def between_events(window: Window, signature: Floats, residual: Floats, overdisp
 
 
 def _single_clocks(scores: Floats, information: Floats, error_model: ErrorModel) -> float:
-    """The log posterior ratio of steps in single clocks, which are added while each pays its cost."""
+    """The log posterior ratio of steps in single clocks, which are added while each exceeds its penalty."""
     total, least = 0.0, 1e-4 * np.diag(information) + 1e-30
     for _ in scores:
-        gains = scores**2 / (2 * np.maximum(np.diag(information), least))
-        gains -= np.log1p(2 * gains) / 2  # This is Schwarz's cost of fitting the step's size.
-        if gains[best := int(np.argmax(gains))] <= error_model.clock_cost:
+        log_ratios = scores**2 / (2 * np.maximum(np.diag(information), least))
+        log_ratios -= np.log1p(2 * log_ratios) / 2  # This is the BIC penalty for fitting the step.
+        if log_ratios[best := int(np.argmax(log_ratios))] <= error_model.clock_penalty:
             break
-        total += gains[best] - error_model.clock_cost
+        total += log_ratios[best] - error_model.clock_penalty
         taken = information[best] / max(information[best, best], least[best])
         scores, information = scores - taken * scores[best], information - np.outer(taken, information[best])
     return float(total)
@@ -289,20 +294,26 @@ def _likeliest_group(scores: Floats, information: Floats) -> tuple[float, list[i
     for size in range(1, min(LARGEST_CLOCK_GROUP, len(scores)) + 1):
         # The axes are groups, columns and members: each group with each column added to it.
         tried = members[:, None] | single
-        gains = np.maximum(tried @ scores, 0) ** 2 / np.maximum(np.sum(tried @ information * tried, 2), 1e-30)
-        gains = np.where(tried.sum(axis=2) == size, gains / 2 - PARAMETER_COST * (size - 1), -np.inf)
-        members = tried[np.arange(len(scores)), np.argmax(gains, axis=1)]
-        best.append((float(gains.max()), np.flatnonzero(members[np.argmax(gains.max(axis=1))]).tolist()))
+        log_ratios = np.maximum(tried @ scores, 0) ** 2 / np.maximum(
+            np.sum(tried @ information * tried, 2), 1e-30
+        )
+        log_ratios = np.where(
+            tried.sum(axis=2) == size, log_ratios / 2 - PARAMETER_PENALTY * (size - 1), -np.inf
+        )
+        members = tried[np.arange(len(scores)), np.argmax(log_ratios, axis=1)]
+        best.append(
+            (float(log_ratios.max()), np.flatnonzero(members[np.argmax(log_ratios.max(axis=1))]).tolist())
+        )
     return max(best)
 
 
 def clock_steps(window: Window, sensors: list[int] | Indices) -> list[ClockStep]:
     """The step of one clock that these sensors share from the window's start, fitted under Huber's loss."""
     signature = window.signature(np.isin(window.sensor, sensors).astype(float))
-    left, weights, offset = window.picks.residual, window.picks.weights, 0.0
+    remaining, weights, offset = window.picks.residual, window.picks.weights, 0.0
     for _ in range(ITERATIONS):
-        step = float((weights * signature) @ left) / max(float((weights * signature) @ signature), 1e-30)
-        _, left, weights = window.refitted(left - step * signature)
+        step = float((weights * signature) @ remaining) / max(float((weights * signature) @ signature), 1e-30)
+        _, remaining, weights = window.refitted(remaining - step * signature)
         offset += step
     return [
         ClockStep(
@@ -310,7 +321,7 @@ def clock_steps(window: Window, sensors: list[int] | Indices) -> list[ClockStep]
             onset_seconds=float(window.seconds.min()),
             events=len(window.ids),
             seconds=offset,
-            scatter=MAD_TO_SIGMA * float(np.median(np.abs(left[own]))),
+            scatter=MAD_TO_SIGMA * float(np.median(np.abs(remaining[own]))),
         )
         for sensor in sensors
         if (own := window.sensor == sensor).any()

@@ -8,7 +8,7 @@ of the ratios of its median and of its 80 % quantile to the ideal ones, and at l
     threshold = y k (m + s ln(n ln 2))
 
 is passed by chance once in n blocks, where n follows from `alerts.false_per_year` and the rate of events. The
-factor y = max(2000 / events, 1)^0.11 allows for a young site's short past.
+factor y = max(2000 / events, 1)^0.11 allows for a site's short history.
 
 The blocks of a change that was detected are left out of the sample. So are those of the CUSUM that is rising
 now, or a slow change would raise its own threshold. Real picks drift by a percent or so, which the sums for
@@ -31,8 +31,8 @@ from stopewatch.changes.constants import (
     GUMBEL_SCALE,
     LEAST_EVENTS_PER_HOUR,
     MATCHED_QUANTILES,
+    SHORT_HISTORY_POWER,
     SPARSE_SAMPLING,
-    YOUNG_SITE_POWER,
 )
 from stopewatch.changes.scan import Candidate
 from stopewatch.mine.site import Site
@@ -126,5 +126,7 @@ class Threshold:
         events, span = (np.ptp(self.firsts), np.ptp(self.seconds)) if len(self.firsts) else (0, 0)
         per_hour = max(max(events, BLOCK_EVENTS) / max(span / 3600, 1), LEAST_EVENTS_PER_HOUR)
         blocks = per_hour / BLOCK_EVENTS * 365.25 * 24 / settings.alerts.false_per_year
-        young = max(CALIBRATED_EVENTS / max(self.events, FEWEST_EVENTS), 1) ** YOUNG_SITE_POWER
-        return young * self.factors * (GUMBEL_MEDIAN + GUMBEL_SCALE * np.log(max(blocks * np.log(2), 1)))
+        short_history = max(CALIBRATED_EVENTS / max(self.events, FEWEST_EVENTS), 1) ** SHORT_HISTORY_POWER
+        return (
+            short_history * self.factors * (GUMBEL_MEDIAN + GUMBEL_SCALE * np.log(max(blocks * np.log(2), 1)))
+        )

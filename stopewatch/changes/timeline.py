@@ -24,9 +24,9 @@ class Span:
 
 def supporters(window: Window, signature: Floats, residual: Floats) -> tuple[list[str], list[int]]:
     """The events and the sensors that show a change best. `residual` has the change left in."""
-    gains = window.picks.weights * signature * (residual - signature / 2)
+    log_ratios = window.picks.weights * signature * (residual - signature / 2)
     # One standard deviation of signal gives a log-likelihood ratio of a half. Less than that shows nothing.
-    events, sensors = window.by_event(gains), np.bincount(window.sensor, gains)
+    events, sensors = window.by_event(log_ratios), np.bincount(window.sensor, log_ratios)
     return (
         [window.ids[n] for n in np.argsort(-events, kind="stable")[:50] if events[n] > 0.5],
         [int(n) for n in np.argsort(-sensors, kind="stable") if sensors[n] > 0.5],

@@ -146,7 +146,7 @@ def _take_back(state: State, site: Site, away: Floats, beside: Mask, sign: int, 
     ensemble's nodes, and `beside` marks the nodes of the change field that touch it.
     """
     rock, test = state.ensemble.rock, state.rock_test
-    test.take_back(site, beside, sign, since - _SLACK_SECONDS)
+    test.remove_change_beside(site, beside, sign, since - _SLACK_SECONDS)
     share = np.clip(2 - 2 * away / site.range, 0, 1).astype(np.float32)
     for region in test.register.regions:
         share[rock.lattice.near(region.ellipsoid.centre, _KEPT_AROUND * region.ellipsoid.radius)] = 0

@@ -79,7 +79,7 @@ def check_sensors(
     if not site.settings.filter.test:
         return
     for step in clock_steps:
-        if sensor_test.take_up(step, shared=len(clock_steps) > 1):
+        if sensor_test.exclude_for_step(step, shared=len(clock_steps) > 1):
             rock_test.forget_sensors([step.sensor])
     corrections = sensor_test.review(site)
     terms = state.ensemble.terms[DELAYS:].reshape(-1, 2)

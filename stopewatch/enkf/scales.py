@@ -67,7 +67,7 @@ class Scales:
     def learn_picks(
         self, features: Floats, rays: Rays, variance: Floats, scores: Floats, shares: Floats
     ) -> None:
-        self.errors.learn_law(features, scores, shares)
+        self.errors.learn_shared_terms(features, scores, shares)
         for phase in np.unique(rays.phase):
             log = np.mean(0.5 * np.log(variance / rays.sigma**2)[rays.phase == phase])
             self.typical_logs[phase] += (log - self.typical_logs[phase]) / min(

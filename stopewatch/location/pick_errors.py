@@ -55,7 +55,7 @@ class Scoring:
         return cls(values=values.astype(float), information=np.zeros((len(values), len(values))))
 
     @property
-    def keep(self) -> float:
+    def forgetting_factor(self) -> float:
         """The forgetting factor. The memory is a third of the past, as early events had wrong weights."""
         return 1 - 1 / min(5 + self.events / 3, _MEMORY)
 
@@ -64,7 +64,7 @@ class Scoring:
 
         `start` is the (n,) prior information, and `largest` bounds the change of any parameter.
         """
-        self.information = self.keep * self.information + information
+        self.information = self.forgetting_factor * self.information + information
         step = np.linalg.solve(self.information + np.diag(start), score)
         self.values = self.values + step / max(1.0, np.abs(step).max() / min(largest, _LARGEST_STEP))
         self.events += 1
@@ -120,7 +120,7 @@ class PickErrors:
         )
         return np.exp(np.clip(features @ self.law.values + np.median(self.sensor_logs), *_LOG_FACTORS) / 2)
 
-    def learn_law(self, features: Floats, scores: Floats, shares: Floats) -> None:
+    def learn_shared_terms(self, features: Floats, scores: Floats, shares: Floats) -> None:
         """Update the shared coefficients from one event.
 
         `scores` are its (picks,) standardised residuals, and `shares` the fraction of each one's variance
@@ -134,7 +134,7 @@ class PickErrors:
         )
 
     def learn_sensors(self, rays: Rays, scores: Floats, shares: Floats) -> None:
-        """Update the sensors' terms from one event. The arguments are as for `learn_law`."""
+        """Update the sensors' terms from one event. The arguments are as for `learn_shared_terms`."""
         score, information = shares * variance_score(scores), VARIANCE_INFORMATION * shares**2
         # A sensor learns only how it differs from the event's other picks.
         score -= information * score.sum() / max(information.sum(), 1e-12)

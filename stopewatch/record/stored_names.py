@@ -18,11 +18,11 @@ _STORED: dict[str, str] = {
     "Contamination": "share=rate events",
     "DetectedChange": "lattice nodes logs log_std",
     "Diagnosis": "kind scatter offset drift shift other",
-    "Ellipsoid": "centre log_shape shear",
+    "Ellipsoid": "centre log_shape shear=sp_contrast",
     "Ensemble": (
         "rock ratio terms term_covariance prior_variance station_means station_variances linearisation"
     ),
-    "Fault": "sensor onset_seconds diagnosis events named=confirmed residuals scores undiagnosed",
+    "Fault": "sensor onset_seconds diagnosis events named=confirmed residuals scores=z_scores undiagnosed",
     "Fields": "lattice mean deviations",
     "History": "picks ids seconds starts dropped_rows dropped_events dropped_until latest stated",
     "Hypocentre": "position microseconds covariance flags",
@@ -40,8 +40,8 @@ _STORED: dict[str, str] = {
     "Pairs": "sensors places ends travel",
     "PickErrors": "law sensor_logs sensor_information metres magnitude",
     "Picks": (
-        "table travel paths residual sigma basis weights entered=bin_weights links gains masters=bins "
-        "shares=kriging_weights"
+        "table travel paths residual sigma basis weights entered=bin_weights links gains=coefficients "
+        "masters=bins shares=kriging_weights"
     ),
     "Point": "place travel slopes weights unknowns",
     "Rays": (
@@ -50,8 +50,8 @@ _STORED: dict[str, str] = {
     ),
     "Recipe": "layout logs tables metrics fixed",
     "Region": (
-        "number sign nodes body=ellipsoid amounts amount_std leakage shear_std onset_seconds peak_amount "
-        "peak_seconds observed events sensors timeline joined"
+        "number sign nodes body=ellipsoid amounts amount_std leakage shear_std=sp_contrast_std "
+        "onset_seconds peak_amount peak_seconds observed events sensors timeline joined"
     ),
     "Register": "regions acceptances numbered",
     "RockTest": (

@@ -154,7 +154,7 @@ def _fault(old: dict[str, Any]) -> Fault:
         events=old["events"],
         confirmed=old["named"],
         residuals=old["residuals"],
-        scores=old["scores"],
+        z_scores=old["scores"],
         undiagnosed=old["unjudged"],
     )
 

@@ -52,7 +52,7 @@ def from_format_3(old: dict[str, Any], site: Site) -> RockTest:
             continue
         region = _region(test, track["number"], body, amount, track["steps"][0]["seconds"])
         region.amount_std = float(np.hypot(track["fit_std"], SHAPE_ERROR * track["peak_amount"]))
-        region.shear_std, region.observed = track["shear_std"], track["observed"]
+        region.sp_contrast_std, region.observed = track["shear_std"], track["observed"]
         region.peak_amount, region.peak_seconds = track["peak_amount"], track["peak_seconds"]
         region.events, region.sensors = track["events"], track["sensors"]
         region.timeline = build(list[Span], track["timeline"])

@@ -36,7 +36,7 @@ def finding(tmp_path_factory):
     def found(change, x=300.0, standing=None, shear=0.0, **more):
         field, body = ChangeField.start(site), Ellipsoid.sphere(np.array([x, 100.0, 150.0]), 40.0)
         amount = change / (1 + change)
-        anomaly = Anomaly.filling(field.lattice, replace(body, shear=shear), amount)
+        anomaly = Anomaly.filling(field.lattice, replace(body, sp_contrast=shear), amount)
         field.add(Increment(anomaly, Onset(0.0), anomaly))
         amounts = amount * (1 - shear), amount * (1 + shear)
         sizes = {"amounts": amounts, "amount_std": 0.002, "onset_seconds": 0.0} | more
@@ -102,10 +102,12 @@ def test_every_zone_that_a_change_reaches_is_named(finding):
     assert found.message.endswith(", in Pillar and Drive.")
 
 
-@pytest.mark.parametrize("shear_std, level, vs_over_vp", [(0.05, "alarm", 3.12), (0.25, "caution", None)])
+@pytest.mark.parametrize(
+    "sp_contrast_std, level, vs_over_vp", [(0.05, "alarm", 3.12), (0.25, "caution", None)]
+)
 def test_vs_is_told_and_sets_the_level_only_where_the_picks_tell_it_from_vp(
-    finding, shear_std, level, vs_over_vp
+    finding, sp_contrast_std, level, vs_over_vp
 ):
-    found = finding(0.04, shear=0.5, shear_std=shear_std)
+    found = finding(0.04, shear=0.5, sp_contrast_std=sp_contrast_std)
     assert (found.level, found.details["vs_over_vp"]) == (level, vs_over_vp)
     assert ("S-wave by 6.1 %" in found.message) == bool(vs_over_vp)

@@ -176,8 +176,8 @@ def test_a_shared_step_that_the_model_does_not_show_bars_nobody(mine):
     step = statistic.ClockStep(
         sensor=3, onset_seconds=test.history[-100].seconds, events=100, seconds=3e-3, scatter=1e-3
     )
-    assert not test.take_up(step, shared=True) and not test.excluded
-    assert test.take_up(step, shared=False) and [fault.sensor for fault in test.confirmed] == [3]
+    assert not test.exclude_for_step(step, shared=True) and not test.excluded
+    assert test.exclude_for_step(step, shared=False) and [fault.sensor for fault in test.confirmed] == [3]
 
 
 def from_around(mine, place, count):

@@ -48,11 +48,11 @@ def krige(
         for scale in range(scales):
             moved, variance = 0.0, 1.0
             for a in range(count):
-                own = left = correlations[scale, target, near[a]]
+                own = remaining = correlations[scale, target, near[a]]
                 for b in range(count):
-                    left -= correlations[scale, near[a], near[b]] * sides[0, b]
-                moved += left * sides[1, a]
-                variance -= sides[0, a] * (own + left)
+                    remaining -= correlations[scale, near[a], near[b]] * sides[0, b]
+                moved += remaining * sides[1, a]
+                variance -= sides[0, a] * (own + remaining)
             estimates[pick, 1 + scale] = sills[pick, scale] * moved
             variances[pick, 1 + scale] = sills[pick, scale] * max(variance, 0.0)
             variances[pick, 0] += variances[pick, 1 + scale]
@@ -82,19 +82,19 @@ def replay(
     basis: Floats,
     weights: Floats,
     links: Indices,
-    gains: Floats,
+    coefficients: Floats,
     bin_weights: Floats,
     delays: Floats,
 ) -> tuple[Floats, Floats]:
     """Pass columns of `delays` through the kriging and the relocation, as the picks themselves passed.
 
     `links[n]` count back from row n to the rows that last joined the bins that it was kriged from, and
-    finally its own bin. Zero stands for none. A `gain` is a kriging weight over its bin's total weight, and
-    a pick joined its bin with its `bin_weights`. Returns what is left of the delays in the residuals, and
-    the weighted sum of them that each row's bin then held.
+    finally its own bin. Zero means none. The `coefficients` are kriging weights over their bins' total
+    weights, and a pick joined its bin with its `bin_weights`. Returns what is left of the delays in the
+    residuals, and the weighted sum of them that each row's bin then held.
     """
     columns, own = delays.shape[1], links.shape[1] - 1
-    left, sums, start = np.zeros_like(delays), np.zeros_like(delays), 0
+    remaining, sums, start = np.zeros_like(delays), np.zeros_like(delays), 0
     while start < len(delays) and not delays[start].any():  # Nothing is left of the rows before an onset.
         start += 1
     for event in range(len(starts) - 1):
@@ -106,17 +106,17 @@ def replay(
                 kriged = 0 * load(delays, n, column)
                 for k in range(own):
                     if 0 < links[n, k] <= n - start:
-                        kriged = kriged + gains[n, k] * load(sums, n - links[n, k], column)
-                store(left, n, column, load(delays, n, column) - kriged)
+                        kriged = kriged + coefficients[n, k] * load(sums, n - links[n, k], column)
+                store(remaining, n, column, load(delays, n, column) - kriged)
                 store(sums, n, column, kriged)
-        _project_event(first, end, basis, weights, left)
+        _project_event(first, end, basis, weights, remaining)
         for n in range(first, end):
             for column in range(0, columns, LANES):
-                total = bin_weights[n] * (load(sums, n, column) + load(left, n, column))
+                total = bin_weights[n] * (load(sums, n, column) + load(remaining, n, column))
                 if 0 < links[n, own] <= n:
                     total = total + load(sums, n - links[n, own], column)
                 store(sums, n, column, total)
-    return left, sums
+    return remaining, sums
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -167,7 +167,7 @@ def subtract_kriged(
 
 @njit(cache=True, nogil=True, fastmath=True)
 def weight_of_each_event(
-    starts: Indices, links: Indices, gains: Floats, bin_weights: Floats, shares: Floats
+    starts: Indices, links: Indices, coefficients: Floats, bin_weights: Floats, shares: Floats
 ) -> Floats:
     """The share of the last event's station terms that came from each event.
 
@@ -180,6 +180,6 @@ def weight_of_each_event(
             while 0 < back <= row:
                 row -= back
                 event = np.searchsorted(starts, row, side="right") - 1
-                events[event] += shares[n - starts[-2]] * gains[n, k] * bin_weights[row]
+                events[event] += shares[n - starts[-2]] * coefficients[n, k] * bin_weights[row]
                 back = links[row, own]
     return events

@@ -12,13 +12,13 @@ def time_inside(paths: Floats, travel: Floats, centre: Floats, whitening: Floats
     pieces, seconds = paths.shape[1] - 1, np.zeros(len(paths))
     for ray in range(len(paths)):
         ax = ay = az = share = 0.0
-        for corner in range(pieces + 1):
-            x, y = paths[ray, corner, 0] - centre[0], paths[ray, corner, 1] - centre[1]
-            z = paths[ray, corner, 2] - centre[2]
+        for vertex in range(pieces + 1):
+            x, y = paths[ray, vertex, 0] - centre[0], paths[ray, vertex, 1] - centre[1]
+            z = paths[ray, vertex, 2] - centre[2]
             bx = whitening[0, 0] * x + whitening[0, 1] * y + whitening[0, 2] * z
             by = whitening[1, 0] * x + whitening[1, 1] * y + whitening[1, 2] * z
             bz = whitening[2, 0] * x + whitening[2, 1] * y + whitening[2, 2] * z
-            if corner:
+            if vertex:
                 dx, dy, dz = bx - ax, by - ay, bz - az
                 length2, along = dx * dx + dy * dy + dz * dz + 1e-18, ax * dx + ay * dy + az * dz
                 square = along * along - length2 * (ax * ax + ay * ay + az * az - 1)
