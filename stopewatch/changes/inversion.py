@@ -112,7 +112,7 @@ def fit_shapes(
         since = window.by_pick(each.onset.share_at(window.seconds))
         if _may_rise(each):
             # Rock that is gone cannot be loaded. What the picks show there is an error of the void's outline.
-            own.shapes[nuisance.touches_void(site, lattice, own.nodes)] = 0
+            own.shapes[nuisance.is_mined(site, lattice.positions(own.nodes))] = 0
             template = each.templates[-1].ellipsoid
             nuisances += nuisance.outline_terms(site, lattice, window, own.nodes, template, since)
         rays = np.flatnonzero(since)

@@ -90,9 +90,10 @@ def static_terms(
     return Columns(delays, np.concatenate([stds, np.full(12, STATIC_STD)]) ** 2)
 
 
-def touches_void(site: Site, lattice: Lattice, nodes: Indices) -> Mask:
-    """Whether each of these nodes' cells touches the box around a declared void."""
-    return metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2
+def is_mined(site: Site, places: Floats) -> Mask:
+    """Whether the grid node nearest to each of (n, 3) local places lies in a declared void or fill."""
+    grid = site.layout.grid
+    return np.isin(np.ravel_multi_index(tuple(grid.nearest(places).T), grid.shape), site.solid_nodes)
 
 
 def outline_terms(
@@ -104,7 +105,8 @@ def outline_terms(
     fitted too slow, rays come early, as they would through loaded rock. So each such node may step with a
     rise. `since` has each pick's share of that step. The nodes nearest to the `template` come first.
     """
-    if not len(nodes := nodes[touches_void(site, lattice, nodes)]):
+    nodes = nodes[metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2]
+    if not len(nodes):
         return []
     nearest = np.argsort(template.scaled_distance(lattice.positions(nodes)), kind="stable")
     nodes = nodes[nearest[: BASIS_FUNCTIONS[0]]]

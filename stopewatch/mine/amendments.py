@@ -178,7 +178,14 @@ def amended(site: Site, amendments: Sequence[tuple[Amendment, Array]]) -> Site:
         )
     layout = _with_sensors(site.layout, [each for each, _ in amendments])
     layout = replace(layout, excavations=excavations)
-    return replace(site, layout=layout, velocity=velocity, filed_velocity=filed if site.reference else None)
+    inside = np.concatenate([site.solid_nodes, *(nodes for _, nodes in solids.values())])
+    return replace(
+        site,
+        layout=layout,
+        velocity=velocity,
+        solid_nodes=inside,
+        filed_velocity=filed if site.reference else None,
+    )
 
 
 def _with_sensors(layout: Layout, amendments: list[Amendment]) -> Layout:

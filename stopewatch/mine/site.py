@@ -71,6 +71,8 @@ class Site:
     remarks: Remarks = field(default_factory=Remarks)  # They say how the sensor list was read.
     orientations: dict[str, Orientation] = field(default_factory=dict)  # The keys are sensor ids.
     filed_velocity: Floats | None = None  # It is set once the reference is replaced; see `fixed_velocity`.
+    # These nodes of the grid lie in the solids that amendments have declared.
+    solid_nodes: Indices = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @property
     def fixed_velocity(self) -> Floats:

@@ -270,7 +270,9 @@ def test_an_error_of_an_outline_does_not_draw_the_alert_away_from_a_rise_beside_
     middle = layout.grid.to_local(void)
     mine.simulator.plant(Change(tuple(pillar), 55, 0.08), Change(tuple(void), 25, 0.4))
     excavations = [Excavation(0.0, middle - 25, middle + 25)]
-    mine.site = replace(mine.site, layout=replace(layout, excavations=excavations))
+    mine.site = replace(
+        mine.site, layout=replace(layout, excavations=excavations), solid_nodes=layout.grid.near(middle, 25)
+    )
     assert alone(mine, 120)
     (region,) = mine.state.rock_test.register.regions
     assert np.linalg.norm(layout.grid.to_mine(region.ellipsoid.centre) - pillar) < 30
