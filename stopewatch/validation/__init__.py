@@ -1,1 +1,4 @@
-"""Trials on a mine's own picks. Each drives a `Monitor`, so the code of the service decides what is found."""
+"""This package tests the method on a mine's own picks.
+
+Each trial drives a `Monitor`, so the service's own code decides what is detected.
+"""

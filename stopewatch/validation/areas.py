@@ -1,4 +1,4 @@
-"""The parts of a mine that a report has a row for."""
+"""This module divides a mine into the areas for which a report gives results."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from stopewatch.arrays import Floats, Indices
 from stopewatch.mine.site import Site
 from stopewatch.settings.site_file import Thresholds
 
-_STRAYS = 0.02  # On each side, this share of the events may lie beyond the box of the mine.
+_STRAYS = 0.02  # On each side, this fraction of the events may lie outside the box that is taken as the mine.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +19,15 @@ class Area:
 
 
 def node_places(site: Site, nodes: Indices) -> Floats:
-    """In mine coordinates."""
+    """Return the mine coordinates, in metres, of flat indices into a monitor's fields."""
     return site.layout.grid.positions(nodes) + site.layout.grid.origin
 
 
 def areas_of(site: Site, sources: Floats) -> list[Area]:
-    """Each zone, and then the rest of the box around the sensors and these sources, in mine coordinates."""
+    """Return an area for each zone, and one for the rest of the box around the sensors and the sources.
+
+    `sources` is (events, 3), in mine coordinates. Rows of NaN are ignored.
+    """
     grid = site.layout.grid
     in_mine_order = grid.turn_field(np.arange(grid.size).reshape(grid.shape)).ravel()
     areas = [

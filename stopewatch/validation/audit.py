@@ -1,9 +1,18 @@
-"""The audit: how often the service alerts on nothing, and whether it finds what `detectable` says it will.
+"""The audit measures the rate of false alerts, and tests the detection limit `detectable`.
 
-The events are replayed with their dates exchanged, which gives the false alerts. On the way the monitor is
-branched, and each plant goes into a copy of a branch, so the site is learnt only once. The events are also
-replayed in their true order, since exchanging dates hides every cause of a false alert that varies slowly.
-The plants and the further replays are independent, and share the cores.
+The events are replayed with their dates randomly permuted. That removes any real change of the rock, so every
+alert is false. They are also replayed in their true order, since a permutation hides every cause of a false
+alert that varies slowly.
+
+The detection limit is tested with injected anomalies, called plants (`plants.py`). With D the detection limit
+at a plant's centre just before its onset, c the caution level there, and m a multiple from 0.5 to 4, a
+randomly drawn plant has the relative velocity change
+
+    dv/v = ± min(m max(D, c), 0.3)
+
+One replay is the control. Its monitor is copied at each onset, and each plant goes into a further copy, so
+the site is learnt only once for all the plants. The plants and the other replays are independent, and run in
+parallel.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,15 +47,15 @@ from stopewatch.validation.replay import (
 
 # At `detectable` itself a change is found about half the time, so that limit is verified at this multiple.
 PROMISED_MULTIPLE = 2.0
-_ONSETS = np.linspace(0.45, 0.75, 5)  # Planted changes begin after these shares of the history.
-_LONGEST_WATCH = 0.25  # A planted change is watched for at most this share of the history.
-_LARGEST = 0.3  # No planted change is larger, since rays would then be far from straight.
+_ONSETS = np.linspace(0.45, 0.75, 5)  # Plants begin after these fractions of the events.
+_LONGEST_WATCH = 0.25  # A plant is followed for at most this fraction of the events.
+_LARGEST = 0.3  # No plant has a larger |dv/v|, since rays would then be far from straight.
 
 
 @dataclass(frozen=True)
 class _Kind:
     multiple: float  # The change is this multiple of `detectable`.
-    radius: float = 1.0  # This is a multiple of the radius that `detectable` assumes.
+    radius: float = 1.0  # The plant's radius is this multiple of the one that `detectable` assumes.
     creep: bool = False
 
 
@@ -70,9 +79,12 @@ class Trial:
     plant: Plant
     outcome: Outcome
     zone: str | None
-    detectable: float  # This is the detection limit at its centre, just before it began.
-    multiple: float  # This is its size over that limit, or over the caution level there if that is higher.
-    promised: bool  # It is a step, as wide as `detectable` assumes, and of at least `PROMISED_MULTIPLE`.
+    detectable: float  # This is the detection limit at the plant's centre, just before its onset.
+    # This is the plant's |dv/v| divided by that limit, or by the caution level there if that is higher.
+    multiple: float
+    # The detection limit covers this plant: it is a step, at least as wide as `detectable` assumes, and
+    # `multiple` is at least `PROMISED_MULTIPLE`.
+    promised: bool
 
     @property
     def found(self) -> bool:
@@ -80,7 +92,10 @@ class Trial:
 
     @property
     def in_time(self) -> bool | None:
-        """None for a miss that says nothing, since the rays that were counted on never came."""
+        """Return whether the plant was detected by its deadline.
+
+        If too few rays crossed it to reach a deadline, a detection counts as in time, and a miss gives None.
+        """
         due, delay = self.outcome.due, self.outcome.events_to_alert
         if due is None:
             return self.found or None
@@ -91,16 +106,16 @@ class Trial:
 class Audit:
     events: int
     assimilated: int
-    days: float  # This is the length of all the replays with exchanged dates.
+    days: float  # This is the total duration of the replays with permuted dates.
     replays: int
     false_alerts: list[VelocityChange]
-    # Each is as it was when it was raised, after so many events.
+    # Each pair holds the count of events at which an alert was raised, and the change as it was then.
     true_order_alerts: list[tuple[int, VelocityChange]]
-    true_order: bool  # The changes were planted into the events in their true order.
+    true_order: bool  # If this is true, the plants were injected into the events in their true order.
     trials: list[Trial]
     areas: list[Area]
-    detectable: Floats  # At each node, this is the median over the second half of the history.
-    sources: Floats  # These are in mine coordinates.
+    detectable: Floats  # This is each node's median detection limit over the second half of the history.
+    sources: Floats  # These are the (events, 3) hypocentres in mine coordinates.
 
 
 def audit(
@@ -113,7 +128,11 @@ def audit(
     seed: int = 0,
     progress: Progress = quietly,
 ) -> Audit:
-    """`events` are in order. `plants` is how many to draw, or those to try."""
+    """Run the audit on `events`, which are oldest first.
+
+    `plants` is the number of plants to draw, or the plants to try. `replays` is the number of replays with
+    permuted dates. With `true_order`, the plants are injected into the events in their true order.
+    """
     total, rng = len(events), np.random.default_rng(seed)
     if isinstance(plants, int):
         onsets = np.unique((_ONSETS * total).astype(int))[::-1][:plants].tolist()
@@ -143,7 +162,7 @@ def audit(
         _trial(site, areas, branches[plant.onset], plant, outcome)
         for plant, outcome in zip(chosen, outcomes, strict=True)
     ]
-    # A silence that the filter takes for a break in the record is no time watched.
+    # A gap between events counts as monitored time only up to the length that the filter takes for a break.
     gaps = np.minimum(np.diff(seconds_of(events)) / 86400, site.settings.forecast.max_gap_days)
     return Audit(
         events=total,
@@ -161,7 +180,7 @@ def audit(
 
 
 def _alerts(site: Site, events: list[Event], order: Indices | None) -> list[tuple[int, VelocityChange]]:
-    """The alerts of a replay in that order of the events, or else in their true one."""
+    """Return the alerts of a replay in the given order, or in the true order if that is None."""
     replay = Replay(events if order is None else redated(events, order))
     for _ in replay.run(Monitor(site), [], quietly):
         pass
@@ -187,7 +206,10 @@ def _caution(area: Area | None, site: Site, amount: float) -> float:
 def _draw(
     site: Site, areas: list[Area], branches: dict[int, Monitor], count: int, rng: np.random.Generator
 ) -> list[Plant]:
-    """Each area gets each kind in turn, at places drawn evenly from all that are shown as observed then."""
+    """Draw plants, giving each area each kind in turn.
+
+    A plant's centre is drawn uniformly from the area's nodes that are observed at its onset.
+    """
     fields = {onset: monitor.field("detectable").ravel() for onset, monitor in branches.items()}
 
     def observed(area: Area, onset: int, multiple: float) -> Indices:

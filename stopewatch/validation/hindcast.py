@@ -1,4 +1,12 @@
-"""A look back: the history is replayed in its true order, and the rock around each large event is watched."""
+"""The hindcast computes what the service would have shown around each past large event.
+
+The history is replayed in its true order, and the active velocity alerts are recorded as it goes. With t the
+time of a large event and T the length of an alert's window, the model is read at that event's hypocentre from
+t - 2 T to t + 2 T. Each reading has the recent change of Vp, its standard deviation, the detection limit and
+the largest alert nearby.
+
+`skill.py` tests whether the alerts preceded the large events more often than chance would have it.
+"""
 
 from dataclasses import dataclass, field
 
@@ -23,40 +31,46 @@ from stopewatch.validation.replay import (
 )
 
 _OWN_SECONDS = 2.0  # Picks this shortly before a large event's listed time may be its own.
-# However few events come, the alerts are read so many times in a window, and hourly, to give true lead times.
+# To resolve lead times where events are few, the alerts are read this many times in a window, and at least
+# hourly.
 _LOOKS, _LONGEST_LOOK_SECONDS = 8, 3600.0
-_LARGE_SITE_EVENTS = 360  # Between those looks, a large site takes up to so many events, to fill its steps.
-SHOWN_WINDOWS = 2.0  # A large event's curve covers so many lengths of an alert's window, before and after it.
+# Between readings, a large site assimilates up to this many events, so that its batches are full.
+_LARGE_SITE_EVENTS = 360
+SHOWN_WINDOWS = 2.0  # Readings cover this many lengths of an alert's window, before and after a large event.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The model at a large event's place, some hours from that event. Changes are fractions."""
+    """This is the model at a large event's hypocentre, some hours from that event. Changes are dv/v."""
 
     hours: float
-    change: float | None  # None where the rock is not observed
+    change: float | None  # This is None where the rock is not observed.
     change_std: float
     detectable: float
-    alerted: float  # This is the largest change that stands within reach, or zero.
+    alerted: float  # This is the largest change with an active alert within reach, or zero.
 
 
 @dataclass(kw_only=True)
 class LargeEvent:
     name: str
-    seconds: float  # This is its time since 1970.
+    seconds: float  # This is the event's time in seconds since 1970.
     place: Floats  # This is in mine coordinates, and NaN if it could not be located.
     magnitude: float | None = None
     readings: list[Reading] = field(default_factory=list)
 
     @property
     def known_before(self) -> float:
-        """Only what was known before this time can have warned of it."""
+        """Return the time before which an alert must have been raised to count as a warning of the event."""
         return self.seconds - _OWN_SECONDS
 
 
 @dataclass(frozen=True, kw_only=True)
 class Past:
-    """What the service would have shown. Times are seconds since 1970, and places in mine coordinates."""
+    """This is what the service would have shown.
+
+    Times are seconds since 1970, and places are in mine coordinates. `standing` pairs the time of each
+    reading with the velocity changes whose alerts were then active.
+    """
 
     seconds: Floats  # This is the time of each event.
     places: Floats
@@ -65,7 +79,7 @@ class Past:
 
 
 def of_magnitude(site: Site, events: list[Event], least: float) -> list[LargeEvent]:
-    """Those of the history that are at least so large, placed for now in the site's reference model."""
+    """Return the events of magnitude `least` or more, provisionally located in the reference model."""
     large = [
         event
         for event in events
@@ -87,10 +101,14 @@ def look_back(
     reach: float,
     progress: Progress = quietly,
 ) -> Past:
-    """Replay `events`. Each of `large` gets its readings, and a better place if it is one of them."""
+    """Replay `events`, which are oldest first, and add readings to each of `large` in place.
+
+    A large event that is among `events` also gets the replay's location. `hours` is the length of an alert's
+    window, and `reach` the greatest distance in metres from a large event to the centre of a change.
+    """
     seconds, replay, monitor = seconds_of(events), Replay(events), Monitor(site)
     placed = [each for each in large if np.isfinite(each.place).all()]
-    # The alerts are read just before each large event, so that none can lean on it or on its aftershocks.
+    # The alerts are read just before each large event, so that none can depend on it or on its aftershocks.
     stops = np.searchsorted(seconds, [each.known_before for each in large]).tolist()
     look_seconds = min(3600 * hours / _LOOKS, _LONGEST_LOOK_SECONDS)
     stops += (1 + np.flatnonzero(np.diff(seconds // look_seconds))).tolist()
@@ -113,7 +131,7 @@ def look_back(
 
 
 def size_of(change: VelocityChange) -> float:
-    """What the alert levels apply to: the change of Vp, or of Vs if that is known to be larger."""
+    """Return the dv/v that the alert levels apply to: that of Vp, or of Vs if it is known and larger."""
     return max(change.change, change.vs_change or 0.0, key=abs)
 
 

@@ -1,4 +1,4 @@
-"""The reports' pictures, as PNG. Each is drawn from the numbers that its report also writes out."""
+"""This module draws the reports' figures as PNG, from the numbers that each report also writes out."""
 
 import io
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ def _drawing(height: float, png: io.BytesIO) -> Iterator[Figure]:
 
 
 def _views(figure: Figure, site: Site, sources: Floats) -> list[tuple[Any, int, int]]:
-    """A plan and a section, with the zones and the events projected onto them."""
+    """Draw a plan and a section, with the zones and the events projected onto them."""
     grid, views = site.layout.grid, []
     low, high, dots = (
         np.array(grid.origin),
@@ -137,7 +137,8 @@ def audit_plants(found: Audit) -> bytes:
         delays, sizes = figure.subplots(1, 2)
         for trial in found.trials:
             outcome = trial.outcome
-            aside = np.exp(rng.uniform(-0.12, 0.12))  # Equal planted changes would otherwise hide each other.
+            # The jitter keeps equal plants (injected anomalies) from hiding each other.
+            aside = np.exp(rng.uniform(-0.12, 0.12))
             _mark(delays, trial.multiple * aside, outcome.events_to_alert or outcome.watched, trial)
             if outcome.found_amount is not None:
                 _mark(sizes, 100 * trial.plant.amount, 100 * outcome.found_amount, trial)
@@ -198,7 +199,7 @@ def hindcast_curves(past: Past, large: list[LargeEvent], rules: Rules) -> bytes:
                 ),
                 (-1, 4),
             ).T
-            # Grey shows through wherever no reading says that the rock was observed, or the last is old.
+            # The background stays grey where the rock was not observed, or the last reading is old.
             axes.set_facecolor(_GREY)
             lasts = np.minimum(np.diff(hours, append=np.inf), rules.recent_hours)
             lasts[-1:] = 0

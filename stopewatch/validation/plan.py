@@ -1,8 +1,22 @@
-"""What one more sensor, or one fewer, would do for `detectable` and for the locations in each zone.
+"""This module estimates how adding or removing a sensor changes the detection limit and the location error.
 
-It is linear theory on straight rays. An event's picks give the information on its source, and on the change
-of a sphere once the source has been fitted; `Scan.detectable` turns the latter into a change in the same way.
-Real picks fall short of theory, so it is scaled to what a monitor showed, and only ratios are reported.
+It uses linear theory on straight rays. For one event and one sphere of rock, let s hold each ray's travel
+time inside the sphere, G the derivatives of the arrival times by the origin time and the hypocentre, and the
+diagonal matrix W each pick's probability divided by its variance (`picking.py`). Let f be the largest
+fraction of s^T W s that one sensor gives. The covariance C of the source, and the Fisher information on the
+sphere's relative change once the source has been fitted, are
+
+    C = (G^T W G)^-1
+    information = (1 - f) (s^T W s - s^T W G C G^T W s)
+
+Let I be the sum of that information over the events of `alerts.recent_hours`, and N the number of sensors
+whose rays cross the sphere, less one, summed likewise. With h the threshold on the log-likelihood ratio and k
+the constant of Huber's loss (Huber, 1964), the detection limit is
+
+    detectable = sqrt(2 h / (I (1 - 2 h / (N k^2))))
+
+Real picks give less information than the theory, so I and N are scaled to match a monitor's detection limit
+where one is given, and only ratios between networks are reported.
 """
 
 from dataclasses import dataclass
@@ -21,23 +35,29 @@ from stopewatch.validation.picking import Picking, Sources, learn_picking
 from stopewatch.validation.plants import chords_in_spheres
 from stopewatch.validation.replay import Progress, Replay, learn, nearest_nodes, quietly, seconds_of
 
-_PROBES = 250  # `detectable` is worked out at so many places in an area.
-# At most so many sources are used. More would change no gain by over about a percentage point.
+_PROBES = 250  # `detectable` is computed at no more than this many nodes of an area, called probes.
+# At most this many sources are used. More would change no result by over about a percentage point.
 _MOST_SOURCES = 500
 _THRESHOLD = 20.0  # A site with ideal picks calibrates its threshold to this log-likelihood ratio.
-_SHARES = np.geomspace(1, 0.02, 100)  # Real rays may be worth these shares of the theoretical ones.
-_LOG_TIMES = np.arange(-12.0, 16.0, 0.5)  # These nodes give Frullani's integral to a thousandth.
-NO_EFFECT = 0.005  # A smaller change of `detectable` is a few nodes at the edge of what is observed.
-_FEWEST_SOURCES = 5  # An area needs so many sources to have a location error.
+# These factors are tried in turn to scale the theoretical information down to the real one.
+_SHARES = np.geomspace(1, 0.02, 100)
+# These quadrature nodes give the Frullani integral in `typical_error` to a thousandth.
+_LOG_TIMES = np.arange(-12.0, 16.0, 0.5)
+# A smaller relative change of `detectable` comes from a few nodes at the edge of the observed rock.
+NO_EFFECT = 0.005
+_FEWEST_SOURCES = 5  # An area needs this many sources to have a location error.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effect:
-    """In one area. Each is the relative change of a geometric mean: below zero is better."""
+    """This is the effect of adding or removing a sensor on one area.
+
+    Each number is the relative change of a geometric mean, so a negative one is an improvement.
+    """
 
     zone: str
     detectable: float
-    location_error: float | None  # None where there are too few events
+    location_error: float | None  # This is None where the area has too few events.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,16 +66,16 @@ class Option:
     x: float
     y: float
     z: float
-    detectable: float  # This is the mean of the effects, in which each area counts alike.
+    detectable: float  # This is the mean of the effects, with equal weight for each area.
     location_error: float | None
-    events_lost: float  # This share of the events would be left with too few picks.
+    events_lost: float  # This fraction of the events would be left with too few picks.
     effects: list[Effect]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    additions: list[Option]  # The best for `detectable` comes first.
-    losses: list[Option]  # The costliest comes first.
+    additions: list[Option]  # The sensor that lowers `detectable` most comes first.
+    losses: list[Option]  # The sensor whose loss raises `detectable` most comes first.
     areas: list[Area]
     sources: Floats
     events_per_hour: float
@@ -66,11 +86,11 @@ class Learnt:
     sources: Sources
     picking: Picking
     events_per_hour: float
-    detectable: Floats  # This is the median of what the monitor gave.
+    detectable: Floats  # This is each node's median detection limit in the replay.
 
 
 def from_history(site: Site, events: list[Event], progress: Progress = quietly) -> Learnt:
-    """Learn the rock from events, and then the picks' errors."""
+    """Replay the events, oldest first, to learn the velocity model. Then fit the picking regressions."""
     monitors, detectable = learn(site, Replay(events), [len(events)], progress)
     progress("placing the events in the learnt model")
     sources, picking = learn_picking(site, events, monitors[len(events)].locate(events))
@@ -89,7 +109,11 @@ def plan(
     shown: Floats | None = None,
     progress: Progress = quietly,
 ) -> Plan:
-    """`candidates` are in mine coordinates. `shown` is a monitor's `detectable` for these sources."""
+    """Rank the candidate sensors by their benefit, and the present ones by the cost of losing them.
+
+    `candidates` gives each new sensor's (3,) position in mine coordinates. `shown` is the `detectable` that a
+    monitor gave for these sources, as a flat array over the grid's nodes.
+    """
     layout, grid, rng = site.layout, site.layout.grid, np.random.default_rng(0)
     check_candidates(site, candidates)
     present, names = len(layout.sensors), [*layout.sensor_ids, *candidates]
@@ -164,7 +188,10 @@ def plan(
 
 
 def _spheres_around(site: Site, probes: Indices) -> tuple[Floats, sparse.csr_array]:
-    """The scan's spheres, in mine coordinates, and the (probes, spheres) weights that a map gives them."""
+    """Return the centres of the scan's spheres near the probes, and the weights that interpolate from them.
+
+    The centres are in mine coordinates, and the weights are (probes, spheres).
+    """
     grid, lattice, spheres = site.layout.grid, site.layout.lattice, detectable_lattice(site)
     nodes = np.ravel_multi_index(tuple(grid.nearest(grid.to_local(node_places(site, probes))).T), grid.shape)
     blend = lattice.interpolator(grid)[nodes] @ spheres.interpolator(lattice)
@@ -173,7 +200,10 @@ def _spheres_around(site: Site, probes: Indices) -> tuple[Floats, sparse.csr_arr
 
 
 def _detectable(site: Site, seen: Floats, blend: sparse.csr_array) -> Floats:
-    """At the probes, from each sphere's information and rays. Rock that is not observed is all alike."""
+    """Return the detection limit at the probes, from each sphere's I and N, which `seen` holds.
+
+    It is capped at `alerts.observed`, so all rock that is not observed has the same value.
+    """
     information, rays = seen
     spare = np.maximum(1 - 2 * _THRESHOLD / np.maximum(rays * HUBER**2, 1e-9), 0)
     least = np.sqrt(2 * _THRESHOLD / np.maximum(information * spare, 1e-9))
@@ -181,7 +211,7 @@ def _detectable(site: Site, seen: Floats, blend: sparse.csr_array) -> Floats:
 
 
 def _shortfall(site: Site, seen: Floats, blend: sparse.csr_array, shown: Floats) -> float:
-    """The largest share of theory's rays that promises no more than the monitor does."""
+    """Return the largest factor on I and N at which the theory is no more optimistic than the monitor."""
     wanted = np.log(np.minimum(shown, site.settings.alerts.observed), dtype=float).mean()
     for share in _SHARES:
         least = np.maximum(_detectable(site, share * seen, blend), lowest_caution(site))
@@ -191,7 +221,7 @@ def _shortfall(site: Site, seen: Floats, blend: sparse.csr_array, shown: Floats)
 
 
 def _harm(option: Option) -> tuple[float, float]:
-    """Where nothing is observed either way, the locations decide."""
+    """Return an option's sort key. Where `detectable` hardly changes, the location error decides."""
     return option.detectable * (abs(option.detectable) > NO_EFFECT), option.location_error or 0.0
 
 
@@ -215,7 +245,15 @@ def information_of(
     surveyed: bool,
     size: float,
 ) -> tuple[Floats, Floats]:
-    """One event's typical error in metres, and its (networks, spheres) information on a relative change.
+    """Return one event's location error in metres, and its information on each sphere's relative change.
+
+    The error is (networks,), and the information (networks, spheres). `metres` is the (spheres, sensors)
+    length of each ray in each sphere, and `directions` the rays' (sensors, 3) unit vectors. `slowness` is
+    that of P and S in s/m, and `weights` is (sensors, 2) in inverse square seconds. The (networks, sensors)
+    mask `networks` says which sensors each network has.
+
+    `size` is the prior standard deviation of each coordinate in metres, which keeps the error finite. As in
+    the scan, the fraction of the information that comes from a sphere's best sensor does not count.
 
     `metres` is (spheres, sensors), and `weights` (sensors, 2) in inverse square seconds. No error exceeds the
     grid's `size`. As in the scan, the share that rests on a sphere's best sensor does not count.
@@ -239,8 +277,10 @@ def information_of(
 
 
 def typical_error(covariances: Floats) -> Floats:
-    """The geometric mean of a Gaussian error's length. Its root mean square would make too much of a sensor
-    that only shortens the longest axis."""
+    """Return the geometric mean of a Gaussian error's length, for each of the (n, 3, 3) covariances.
+
+    The root mean square would overrate a sensor that only shortens the longest axis.
+    """
     variances = np.maximum(np.linalg.eigvalsh(covariances), 0)
     total, times = variances.sum(axis=1), np.exp(_LOG_TIMES)
     transform = np.prod(1 + 2 * (variances / total[:, None])[..., None] * times, axis=1) ** -0.5

@@ -1,7 +1,18 @@
-"""A change that never happened, put into real picks, and what a branch of the monitor makes of it.
+"""This module injects an anomaly, called a plant, into real picks, and finds whether a monitor detects it.
 
-Picks are delayed as straight rays through a sphere would be, and keep their own errors and gaps. The geometry
-is worked out here, and not by the kernels of the test for change, so that a fault in those cannot cancel.
+A plant is a sphere in which Vp and Vs change by the fraction a. With L the length of a straight ray inside
+it, and v the phase's median reference velocity there, a pick is delayed by
+
+    delay = (L / v) (1 / (1 + a) - 1)
+
+The picks keep their own errors and gaps. The geometry is computed here, and not by the kernels of the test
+for change, so that an error in those cannot cancel.
+
+An event's exposure E is the sum of the squares of its times L / v, after projecting out the source's
+parameters. The detection limit assumes as much exposure as there has lately been. So, with T the time
+`alerts.recent_hours`, a plant's deadline is the first count of events at which
+
+    sum of E since the onset > sum of E exp(-age / T) before the onset
 """
 
 from dataclasses import dataclass
@@ -16,27 +27,30 @@ from stopewatch.mine.site import Site
 from stopewatch.monitor import Monitor
 from stopewatch.validation.replay import Replay, centre_of, delayed, seconds_of
 
-# A planted change is watched for so many events, or for so many times its deadline.
+# A plant is followed for this many events, or for this multiple of its deadline if that is longer.
 _LEAST_WATCH, _WATCHED_DUES = 50, 3
-# An alert's size is read so many events after it is raised, since the first estimate is the poorest.
+# An alert's size is read this many events after it is raised, since the first estimate is the poorest.
 _SETTLING = 20
-_NEAR = 2.0  # An alert within so many radii belongs to the planted change.
-# A ray that is older than so many times `alerts.recent_hours` counts for under a hundredth.
+_NEAR = 2.0  # An alert of the plant's sign, centred within this many radii of it, counts as its detection.
+# A ray older than this multiple of `alerts.recent_hours` has a weight below 0.01, and is left out.
 _RECENT_SPANS = 5.0
-_LEAST_RAMP = 20  # A gradual change grows over at least so many events.
+_LEAST_RAMP = 20  # A ramp grows over at least this many events.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plant:
-    """In mine coordinates. Vp and Vs both change by `amount`, a fraction."""
+    """This is an injected anomaly: a sphere in which Vp and Vs both change by the fraction `amount`.
+
+    Its centre is in mine coordinates, and its radius in metres.
+    """
 
     x: float
     y: float
     z: float
     radius: float
     amount: float
-    onset: int  # So many events come before it.
-    creep: bool = False  # It is a ramp that grows until its deadline, and not a step.
+    onset: int  # This many events come before the plant begins.
+    creep: bool = False  # If this is true, the plant is a ramp that grows until its deadline, and not a step.
 
     @property
     def centre(self) -> Floats:
@@ -45,9 +59,12 @@ class Plant:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """Counts are of events since the plant's onset. What tells of its alert is None for a miss."""
+    """This is the result of one plant. Events are counted from the plant's onset.
 
-    # This is the deadline, by which as many rays had passed as had lately. It is None if they never did.
+    The fields that describe its alert are None if it was missed.
+    """
+
+    # This is the deadline in events. It is None if too few rays crossed the plant to reach one.
     due: int | None
     watched: int
     events_to_alert: int | None = None
@@ -55,11 +72,11 @@ class Outcome:
     found_amount: float | None = None
     found_radius: float | None = None
     metres_off: float | None = None
-    stray_alerts: int = 0  # It raised so many alerts elsewhere, or with the wrong sign.
+    stray_alerts: int = 0  # The plant caused this many alerts elsewhere, or of the wrong sign.
 
 
 class Rays:
-    """The straight rays of a replay's events."""
+    """These are the straight rays of a replay's events."""
 
     def __init__(self, site: Site, replay: Replay) -> None:
         layout = site.layout
@@ -67,13 +84,16 @@ class Rays:
         self._sensors = dict(zip(layout.sensor_ids, layout.grid.to_mine(layout.sensors), strict=True))
 
     def speeds_in(self, plant: Plant) -> Floats:
-        """Of P and of S, in the reference model."""
+        """Return the reference model's median Vp and Vs inside the plant, in m/s."""
         grid = self._site.layout.grid
         nodes = grid.near(grid.to_local(plant.centre), max(plant.radius, grid.spacing))
         return np.median(self._site.velocity.reshape(2, -1)[:, nodes], axis=1)
 
     def seconds_inside(self, number: int, plant: Plant, speeds: Floats) -> tuple[Floats, Floats]:
-        """For each pick of an event, and the ray's direction. Zero where either end is unknown."""
+        """Return, for each pick of an event, the ray's seconds inside the plant and its unit direction.
+
+        Both are zero where the source or the sensor is unknown.
+        """
         picks, source = self._events[number].picks, self._sources[number]
         if np.isnan(source).any():
             return np.zeros(len(picks)), np.zeros((len(picks), 3))
@@ -82,7 +102,7 @@ class Rays:
         return metres[0] / speeds[[int(pick.phase == "S") for pick in picks]], directions
 
     def exposure(self, number: int, plant: Plant, speeds: Floats) -> float:
-        """The sum of those seconds' squares, less what moving the source explains."""
+        """Return an event's exposure, E in the module's equations, in square seconds."""
         inside, directions = self.seconds_inside(number, plant, speeds)
         if not inside.any():
             return 0.0
@@ -95,7 +115,11 @@ class Rays:
 def chords_in_spheres(
     source: Floats, chords: Floats, centres: Floats, radius: float
 ) -> tuple[Floats, Floats]:
-    """The (spheres, rays) metres inside, and the rays' directions. `chords` lead to the sensors."""
+    """Return the (spheres, rays) lengths of straight rays inside spheres, and the rays' unit directions.
+
+    `source` is (3,), `chords` holds the (rays, 3) vectors from it to the sensors, and `centres` is (spheres,
+    3). All lengths are in metres.
+    """
     lengths, offsets = np.linalg.norm(chords, axis=1), centres - source
     directions = chords / np.maximum(lengths, 1e-9)[:, None]
     nearest = offsets @ directions.T
@@ -104,7 +128,11 @@ def chords_in_spheres(
 
 
 def try_plant(site: Site, learnt: Monitor, control: Replay, plant: Plant, longest: int) -> Outcome:
-    """`learnt` has had the events before the onset, and is left as it is. `control` went on with no plant."""
+    """Inject a plant into a copy of the monitor `learnt`, and follow it for at most `longest` events.
+
+    `learnt` has assimilated the events before the onset, and is not changed. `control` is the finished replay
+    of the same events with no plant.
+    """
     rays, seconds = Rays(site, control), seconds_of(control.events)
     speeds, longest = rays.speeds_in(plant), min(longest, len(seconds) - plant.onset)
     due = _due(site, rays, seconds, plant, longest)
@@ -121,7 +149,8 @@ def try_plant(site: Site, learnt: Monitor, control: Replay, plant: Plant, longes
     own: VelocityChange | None = None
     while done < (end := min(max(found_at, ramp) + _SETTLING, longest) if own else watch):
         step = min(_SETTLING if own else 1 + done // 4, 10, end - done)
-        if due and done < due:  # An alert that came just in time would otherwise be seen late.
+        # The alerts are read at the deadline, or one that came just in time would count as late.
+        if due and done < due:
             step = min(step, due - done)
         monitor.assimilate(map(planted, range(done, done + step)))
         done += step
@@ -149,7 +178,7 @@ def try_plant(site: Site, learnt: Monitor, control: Replay, plant: Plant, longes
 
 
 def _due(site: Site, rays: Rays, seconds: Floats, plant: Plant, longest: int) -> int | None:
-    """`detectable` promises nothing until as many rays have passed again as it counted."""
+    """Return the plant's deadline in events, or None if it is not reached within `longest` events."""
     ages = (seconds[plant.onset - 1] - seconds[: plant.onset]) / (3600 * site.settings.alerts.recent_hours)
     speeds = rays.speeds_in(plant)
     owed = sum(
@@ -169,7 +198,10 @@ def _is_near(site: Site, change: VelocityChange, plant: Plant) -> bool:
 
 
 def _comes_anyway(change: VelocityChange, control: Replay, first: int, last: int) -> bool:
-    """Whether the same events, with no plant, had raised such an alert by the first look after `last`."""
+    """Return whether the control, which has no plant, had an alert of the same sign at the same place.
+
+    Its readings count from after `first` events up to the first one at or after `last` events.
+    """
     until = min(count for count in control.standing if count >= last)
     return any(
         other.change * change.change > 0

@@ -1,4 +1,4 @@
-"""Independent replays, each on a core of its own."""
+"""This module runs independent replays in parallel, each on a core of its own."""
 
 import multiprocessing
 import os
@@ -19,7 +19,7 @@ _inherited: Sequence[Callable[[], Any]] = ()  # This is set only in a forked pro
 
 
 def on_all_cores(tasks: Sequence[Callable[[], _Result]]) -> Iterator[_Result]:
-    """The results of the tasks, in order. A task must change nothing that another reads.
+    """Yield the results of the tasks, in order. A task must change nothing that another reads.
 
     The processes are forked, so they share the monitors and the tables without a copy. Where forking is not
     safe, or memory is short, the tasks run here in turn.
@@ -45,7 +45,7 @@ def _inherit(tasks: Sequence[Callable[[], Any]]) -> None:
 
 
 def _end_with_parent() -> None:
-    """A command that is killed must leave no process waiting for work."""
+    """Exit when the parent process ends, so that a killed command leaves no process waiting for work."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

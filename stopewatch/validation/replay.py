@@ -1,4 +1,4 @@
-"""A mine's past events: put in order, given other dates, and passed through a monitor a few at a time."""
+"""This module sorts a mine's past events, permutes their dates, and replays them through a monitor."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,21 +19,23 @@ from stopewatch.monitor import Monitor
 from stopewatch.results import Result
 
 Progress = Callable[[str], None]
-# The first forty events are not tested at all, and the next have little to be compared with.
+# A history needs this many events. The earliest are not tested at all, and the next have little to be
+# compared with.
 FEWEST_EVENTS = 100
-_MAPS = 40  # `detectable` is read so many times, over the second half of the history.
-AT_ONCE = 10  # The alerts are read after every so many events.
+_MAPS = 40  # `detectable` is read this many times, over the second half of the history.
+AT_ONCE = 10  # By default, the alerts are read at intervals of this many events.
 
 
 def quietly(message: str) -> None:
-    """Progress that nobody is told of."""
+    """Discard a progress message."""
 
 
 class History(Sequence[Event]):
-    """The events that have picks, oldest first and each only once. They are kept in a temporary file."""
+    """This sequence holds the events that have picks, oldest first and each once, in a temporary file."""
 
     def __init__(self, events: Iterable[Event]) -> None:
-        self.lacking = 0  # So many events of the same period have lost their picks, where that is known.
+        # This many events of the same period have had their picks deleted, where that is known.
+        self.lacking = 0
         self._file = EventFile()
         known: dict[str, tuple[int, int]] = {}  # This has the offset and the size of each id's text.
         picked = []
@@ -64,14 +66,14 @@ class History(Sequence[Event]):
 
 
 def seconds_of(events: Sequence[Event]) -> Floats:
-    """The times of their first arrivals, in seconds since 1970."""
+    """Return the time of each event's first arrival, in seconds since 1970."""
     if isinstance(events, History):
         return events.seconds
     return np.array([first_arrival(event) for event in events]) / 1e6
 
 
 def delayed(event: Event, seconds: Floats) -> Event:
-    """With each pick later by its own amount."""
+    """Return a copy of the event with each pick delayed by its entry in the (picks,) array `seconds`."""
     picks = [
         pick.model_copy(update={"time": pick.time + timedelta(seconds=late)})
         for pick, late in zip(event.picks, seconds.tolist(), strict=True)
@@ -80,12 +82,15 @@ def delayed(event: Event, seconds: Floats) -> Event:
 
 
 def exchanged(events: list[Event], rng: np.random.Generator) -> list[Event]:
-    """Each event takes the date of another. The rate of events stays, and no change of the rock is left."""
+    """Return the events with their dates randomly permuted.
+
+    The event rate is preserved, and any real change of the rock is removed.
+    """
     return redated(events, rng.permutation(len(events)))
 
 
 def redated(events: list[Event], order: Indices) -> list[Event]:
-    """The events in that order, with the dates of their true one."""
+    """Return the events in `order`, with the nth shifted in time to the first arrival of `events[n]`."""
     moved = []
     for slot, number in zip(events, order, strict=True):
         event = events[number]
@@ -98,7 +103,7 @@ def redated(events: list[Event], order: Indices) -> list[Event]:
 
 
 def place_of(result: Result) -> Floats:
-    """In mine coordinates; NaN unless the model took the event in."""
+    """Return the (3,) hypocentre in mine coordinates, or NaN if the event was not assimilated."""
     found = result.location if result.status == "assimilated" else None
     return np.array([found.x, found.y, found.z]) if found else np.full(3, np.nan)
 
@@ -108,16 +113,23 @@ def centre_of(change: VelocityChange) -> Floats:
 
 
 def nearest_nodes(grid: Grid, places: Floats) -> Indices:
-    """For places in mine coordinates, flat indices into a monitor's fields."""
+    """Return the flat index into a monitor's fields of the node nearest to each place.
+
+    `places` is (3,) or (places, 3), in mine coordinates.
+    """
     return np.ravel_multi_index(tuple(grid.nearest(np.reshape(places, (-1, 3)) - grid.origin).T), grid.shape)
 
 
 @dataclass
 class Replay:
-    """What a monitor made of some events. It fills as `run` is iterated, by a few numbers for each event."""
+    """This holds a monitor's results for some events, and is filled as `run` is iterated.
+
+    It keeps only a few numbers for each event.
+    """
 
     events: Sequence[Event]
-    standing: dict[int, list[VelocityChange]] = field(default_factory=dict)  # The key is a count of events.
+    # These are the changes with active alerts at each reading, by the count of events replayed until then.
+    standing: dict[int, list[VelocityChange]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._places = np.full((len(self.events), 3), np.nan)
@@ -126,7 +138,10 @@ class Replay:
     def run(
         self, monitor: Monitor, stops: Iterable[int], progress: Progress, every: int = AT_ONCE
     ) -> Iterator[int]:
-        """Read the alerts at `stops`, and at least `every` so many events. Yields the count so far."""
+        """Assimilate the events, and yield the count so far each time that the alerts are read.
+
+        They are read at each count in `stops`, at each multiple of `every`, and at the end.
+        """
         total, reason = len(self.events), None
         for first, end in pairwise(sorted({*range(0, total, every), *stops, total})):
             progress(f"{first} of {total} events")
@@ -143,11 +158,11 @@ class Replay:
         return int(np.isfinite(self._places[:, 0]).sum())
 
     def places(self) -> Floats:
-        """(events, 3), in mine coordinates. They are NaN for an event that was rejected."""
+        """Return the (events, 3) hypocentres in mine coordinates, with NaN for a rejected event."""
         return self._places.copy()
 
     def alerts(self) -> list[tuple[int, VelocityChange]]:
-        """Each as it was when it was raised, with the count of events then."""
+        """Return each alert's count of events when it was first seen, and its change as it was then."""
         first: dict[int, tuple[int, VelocityChange]] = {}
         for count, changes in self.standing.items():
             for change in changes:
@@ -158,9 +173,14 @@ class Replay:
 def learn(
     site: Site, replay: Replay, onsets: list[int], progress: Progress
 ) -> tuple[dict[int, Monitor], Floats]:
-    """Run a replay. Returns a branch at each onset, and the usual `detectable`."""
+    """Run a replay, and return a copy of the monitor at each onset, with the median of `detectable`.
+
+    `onsets` are counts of events. The median is over the second half of the history, and is a flat array over
+    the grid's nodes.
+    """
     monitor, branches, maps, seconds = Monitor(site), {}, [], seconds_of(replay.events)
-    # Read by the clock, or the busy hours, in which the network sees best, would count for the most.
+    # The readings are evenly spaced in time. Spacing them by events would overweight the busy hours, in which
+    # the detection limit is lowest.
     readings = np.searchsorted(seconds, np.linspace(seconds[len(seconds) // 2], seconds[-1], _MAPS), "right")
     for count in replay.run(monitor, [*onsets, *readings.tolist()], progress):
         if count in onsets:

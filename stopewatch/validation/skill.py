@@ -1,12 +1,17 @@
-"""Whether alerts came before large events more often than they had to.
+"""This module tests whether velocity alerts preceded large events more often than chance would have it.
 
-A change that reaches a threshold opens a window: the next hours, within reach of its centre. A large event in
-a window is a hit.
+A change that reaches a threshold opens a window, which covers the next `Rules.hours` within `Rules.reach` of
+its centre. A large event inside a window is a hit.
 
-Foreshocks bring rays, rays bring alerts, and foreshocks come before large events. So alerts can beat a blind
-guess and still tell nothing that a count of events does not. The test is therefore against moments that were
-just as busy: for each large event, how often was its place in a window when a small event came there, after
-about as many others? Those shares give the chance of so many hits.
+Foreshocks add rays, more rays give more alerts, and foreshocks precede large events. So alerts can beat a
+random guess and still add nothing to a count of events. The null hypothesis is therefore that a window is no
+likelier to be open at a large event than at its matched times: those when a small event occurred there after
+about as many recent events. With q_i the fraction of the matched times of large event i at which its
+hypocentre was in a window, the null distribution is
+
+    hits = sum over i of Bernoulli(q_i)
+
+The p-value is found by Monte Carlo sampling, and is adjusted for the number of thresholds tried.
 """
 
 from dataclasses import dataclass
@@ -20,25 +25,26 @@ from stopewatch.validation.replay import centre_of
 
 Direction = Literal["either", "rise", "fall"]
 SIGNIFICANCE = 0.05  # This level holds for all the thresholds together.
-FEWEST_HITS = 3  # Fewer hits are an anecdote, however rare the alerts.
-_AS_BUSY = 1.5  # Two counts of recent events are alike within this factor.
-_FEWEST_MOMENTS = 20  # A large event is compared with at least so many other moments.
-_DRAWS = 20_000  # So many draws give a p-value near the significance level to a thirtieth of itself.
-_CLOCK_MOMENTS = 2000  # Shares of time are taken from so many evenly spaced moments.
+FEWEST_HITS = 3  # Fewer hits than this never count as significant, however rare the alerts.
+_AS_BUSY = 1.5  # Two counts of recent events match if, with one added to each, they agree within this factor.
+_FEWEST_MOMENTS = 20  # A large event is compared with at least this many matched times, where they exist.
+# With this many draws, a p-value near the significance level has a standard error of 3 % of itself.
+_DRAWS = 20_000
+_CLOCK_MOMENTS = 2000  # Fractions of time are estimated from this many evenly spaced times.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
     thresholds: list[float]
     hours: float  # An alert's window stays open this long.
-    reach: float  # This is in metres.
-    recent_hours: float  # Events are counted over this span.
+    reach: float  # A window covers this many metres around the centre of its change.
+    recent_hours: float  # Recent events are counted over this span.
     direction: Direction = "either"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """Of one threshold."""
+    """These are the results for one threshold on dv/v."""
 
     threshold: float
     hits: int
@@ -46,13 +52,14 @@ class Score:
     alerts: int
     alerts_without_event: int
     median_lead_hours: float | None
-    share_of_time: float  # For this share of the time a window was open somewhere.
-    # So many hits are expected if the large events had come at their places at random times.
+    share_of_time: float  # For this fraction of the time a window was open somewhere.
+    # This many hits are expected if the large events had occurred at their places at random times.
     hits_by_chance: float
-    # So many hits are scored by alerts on the count of nearby events, open for as much of the time.
+    # This many hits are scored by alerts on the count of nearby events, open for as much of the time.
     hits_by_event_rate: float
-    hits_when_as_busy: float  # So many hits are expected at other moments with as many foreshocks.
-    p_value: float  # This tests the hits against the last of these, allowing for the other thresholds tried.
+    # This many hits are expected at the matched times, which had as many foreshocks.
+    hits_when_as_busy: float
+    p_value: float  # This tests `hits` against `hits_when_as_busy`, adjusted for the other thresholds tried.
     lead_hours: list[float | None]  # There is one for each scored event, which is None for a miss.
 
 
@@ -64,19 +71,22 @@ class Skill:
 
     @property
     def best(self) -> Score | None:
-        """The threshold that does best, if it does better than chance."""
+        """Return the significant score with the lowest p-value, or None if no score is significant."""
         better = [each for each in self.scores if each.p_value <= SIGNIFICANCE and each.hits >= FEWEST_HITS]
         return min(better, key=lambda score: score.p_value, default=None)
 
 
 @dataclass(frozen=True)
 class _Windows:
-    opened: Floats  # These are seconds since 1970.
+    opened: Floats  # The windows opened at these times, in seconds since 1970.
     centres: Floats
     rules: Rules
 
     def holding(self, place: Floats | None, moments: Floats) -> Mask:
-        """(moments, windows). With no place, a window anywhere counts."""
+        """Return the (moments, windows) mask of the windows that cover a place at each time.
+
+        If `place` is None, a window anywhere counts.
+        """
         age = moments[:, None] - self.opened
         near = True if place is None else np.linalg.norm(self.centres - place, axis=1) <= self.rules.reach
         return (age > 0) & (age <= 3600 * self.rules.hours) & near
@@ -84,14 +94,15 @@ class _Windows:
 
 @dataclass(frozen=True, kw_only=True)
 class _Setting:
-    """What one large event is compared with."""
+    """This is what one large event is compared with."""
 
-    as_busy: Floats  # These moments had as many foreshocks. The event's own is the last.
-    count: int  # So many recent events lay near it.
-    counts: Indices  # These are the same counts at evenly spaced moments.
+    as_busy: Floats  # These are the matched times, in seconds since 1970. The event's own time is the last.
+    count: int  # This many recent events lay near the large event.
+    counts: Indices  # These are the counts of recent events near it at evenly spaced times.
 
 
 def judge(past: Past, large: list[LargeEvent], rules: Rules) -> Skill:
+    """Score the alerts of a hindcast against the large events, at each threshold of `rules`."""
     scored, left_out = list[LargeEvent](), list[tuple[LargeEvent, str]]()
     inside = [
         each for each in large if past.seconds[0] < each.seconds <= past.seconds[-1] + 3600 * rules.hours
@@ -112,7 +123,7 @@ def judge(past: Past, large: list[LargeEvent], rules: Rules) -> Skill:
             left_out.append((each, "it follows another large event there"))  # One alert must not score twice.
         else:
             scored.append(each)
-    # Time in which no event came for longer than a window is no part of the trial.
+    # A gap between events counts as monitored time only up to the length of one window.
     watched = np.cumsum(np.minimum(np.diff(past.seconds, prepend=past.seconds[0]), 3600 * rules.hours))
     ticks = np.linspace(0, watched[-1], _CLOCK_MOMENTS, endpoint=False)
     last = np.searchsorted(watched, ticks, side="right") - 1
@@ -132,10 +143,10 @@ def judge(past: Past, large: list[LargeEvent], rules: Rules) -> Skill:
 
 
 def p_values(warned: list[Mask]) -> list[float]:
-    """For each threshold, the chance that it or any other would do as well (Westfall and Young's rule).
+    """Return each threshold's p-value, adjusted for multiple testing by the single-step minimum-p method.
 
-    `warned` has, for each large event, (thresholds, moments): whether a window was open. The last moment is
-    its own. Each draw moves every event to one of its moments.
+    `warned` has a (thresholds, times) mask for each large event, which is true where a window was open. The
+    last time is the event's own. Each draw moves every event to one of its times at random.
     """
     rng = np.random.default_rng(0)
     drawn = sum(own[:, rng.integers(own.shape[1], size=_DRAWS)].astype(int) for own in warned)
@@ -145,7 +156,9 @@ def p_values(warned: list[Mask]) -> list[float]:
 
 
 def _windows(past: Past, threshold: float, rules: Rules) -> _Windows:
-    """A change opens one as it passes the threshold, unless its last is still open."""
+    """Return a threshold's windows. A change opens one as it reaches the threshold, unless its last is still
+    open.
+    """
     opened, centres, above, latest = [], [], set[int](), dict[int, float]()
     signs = np.array({"either": [1, -1], "rise": [1], "fall": [-1]}[rules.direction])
     for seconds, changes in past.standing:
@@ -215,7 +228,10 @@ def _score(
 
 
 def _hits_by_rate(settings: list[_Setting], share: float) -> float:
-    """If the busiest `share` of the time were under alert. Equal counts share what is left of it."""
+    """Return the hits expected if the fraction `share` of the time with the most events were under alert.
+
+    Times with equal counts divide the remainder of that fraction equally.
+    """
     counts, hits = np.concatenate([own.counts for own in settings]), 0.0
     for own in settings:
         busier, equal = np.mean(counts > own.count), np.mean(counts == own.count)

@@ -1,4 +1,16 @@
-"""What an audit comes to, as the plain numbers of `audit.json`."""
+"""This module computes an audit's statistics, which are written to `audit.json`.
+
+With n false alerts in Y years of replays with permuted dates, the false-alert rate is n / Y. It is given with
+the exact 95 % Poisson confidence interval.
+
+A plant is an injected anomaly (`plants.py`). Let m be the number of plants that the detection limit covers
+and whose outcome is conclusive, and k the number of those that were detected by their deadline. The limit is
+verified if m > 0 and
+
+    k / m >= 0.85
+
+That fraction is given with the exact 95 % binomial confidence interval, for the mine and for each area.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -13,21 +25,22 @@ from stopewatch.mine.site import Site
 from stopewatch.validation.areas import Area
 from stopewatch.validation.audit import PROMISED_MULTIPLE, Audit, Trial
 
-KEPT_SHARE = 0.85  # This share of the planted changes that `detectable` covers must be found in time.
+KEPT_SHARE = 0.85  # This fraction of the plants that `detectable` covers must be detected in time.
 _TAIL = 0.025  # A confidence interval leaves this probability on each side.
-_MOST_OF_A_ZONE = 0.8  # The network supports a level in a zone if it can be seen in this share of the zone.
+# The network supports an alert level in a zone if it is detectable in this fraction of the zone.
+_MOST_OF_A_ZONE = 0.8
 _YEAR_DAYS = 365.25
-_SETTLED_SPANS = 5  # After so many times `alerts.recent_hours`, `detectable` is near its final value.
+_SETTLED_SPANS = 5  # After this multiple of `alerts.recent_hours`, `detectable` is near its final value.
 
 
 def poisson_interval(count: int) -> tuple[float, float]:
-    """Garwood's exact one, for the mean."""
+    """Return the exact (Garwood) 95 % confidence interval for the mean of a Poisson count."""
     low = special.gammaincinv(count, _TAIL) if count else 0.0
     return float(low), float(special.gammaincinv(count + 1, 1 - _TAIL))
 
 
 def share_interval(count: int, total: int) -> tuple[float, float]:
-    """Clopper and Pearson's exact one."""
+    """Return the exact (Clopper-Pearson) 95 % confidence interval for a binomial proportion."""
     low = special.betaincinv(count, total - count + 1, _TAIL) if count else 0.0
     return float(low), float(
         special.betaincinv(count + 1, total - count, 1 - _TAIL) if count < total else 1.0
@@ -35,6 +48,7 @@ def share_interval(count: int, total: int) -> tuple[float, float]:
 
 
 def summary(site: Site, found: Audit) -> dict[str, Any]:
+    """Return the contents of `audit.json`. Changes are fractions, and lengths are in metres."""
     count, years = len(found.false_alerts), max(found.days, 1e-6) / _YEAR_DAYS
     return {
         "site": site.name,
@@ -67,7 +81,7 @@ def summary(site: Site, found: Audit) -> dict[str, Any]:
 
 
 def _advice(site: Site, found: Audit) -> list[str]:
-    """Why `detectable` could not be tested, and what would help. Empty if it was tested."""
+    """Return why `detectable` could not be tested and what would help, or nothing if it was tested."""
     settings, radius = site.settings.alerts, detectable_radius(site)
     if _promise(found.trials)["tested"]:
         return []
@@ -133,11 +147,11 @@ def _zone(site: Site, found: Audit, area: Area) -> dict[str, Any]:
         "caution": caution,
         "alarm": alarm,
         "share_observed": len(observed) / len(detectable),
-        # The field is never below the caution level.
+        # `detectable` is never below the caution level, so the comparison allows for rounding.
         "share_seeing_caution": float(np.mean(detectable <= 1.001 * caution)),
         "share_seeing_alarm": float(np.mean(detectable <= 1.001 * alarm)),
         "median_detectable": _median(observed.tolist()),
-        # A level is only supported where the plants have borne `detectable` out.
+        # A level is supported only where the plants have verified `detectable`.
         "supported_level": max(most, caution) if promise["kept"] and most <= limit else None,
         "sure_step": PROMISED_MULTIPLE * max(most, caution) if promise["kept"] and most <= limit else None,
         "promise": promise,
