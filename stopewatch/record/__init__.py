@@ -1,1 +1,1 @@
-"""The data folder: everything that must last, in SQLite and a checkpoint file."""
+"""This package keeps everything that must last in the data folder, in SQLite and a checkpoint file."""

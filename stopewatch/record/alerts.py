@@ -1,12 +1,12 @@
-"""An alert's life, after ISA-18.2. Every move is logged as a notice, in the same transaction.
+"""Alerts change state as in ISA-18.2. Every transition is logged as a notice, in the same transaction.
 
     condition starts -> unacknowledged --acknowledge--> acknowledged --condition ends--> closed
                              | condition ends
                         cleared_unacknowledged --acknowledge--> closed
 
 A shelved alert is silent until its time is up. A rise in level makes any open alert unacknowledged again, and
-so does a velocity change that deepens, spreads or enters another zone. A velocity change that is accepted as
-the new normal is closed, from any state.
+so does a velocity change that grows in magnitude or radius, or enters another zone. A velocity change that is
+accepted as the new normal is closed, from any state.
 """
 
 import json
@@ -34,17 +34,17 @@ Action = Literal[
     "accepted",
     "reopened",
 ]
-# These are moments and not conditions, so they stand until they are acknowledged.
+# These kinds report an occurrence and not a lasting condition, so they stay active until acknowledged.
 _LATCHED = ("large_event", "analysis_refused")
-_NEWSWORTHY = 0.25  # A size must move by this share to be announced again.
-# A change that is this many times as deep or as wide as when it was acknowledged needs acknowledging again.
-# A new fit alone seldom moves either by so much.
+_NEWSWORTHY = 0.25  # An alert's size must change by this fraction to be announced again.
+# A velocity change needs acknowledging again once its magnitude or radius has grown by this factor. A new fit
+# alone seldom changes either by so much.
 _GROWN = 1.5
 _JOINED = "The rock has not gone back: this change has joined a neighbouring one, whose alert stands."
 
 
 class WrongState(StopewatchError):
-    """The alert's state does not allow that."""
+    """The alert's state does not allow the requested action."""
 
 
 def describe(row: Row) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def describe(row: Row) -> dict[str, Any]:
 
 
 def describe_unrecorded(finding: Finding, raised: float) -> dict[str, Any]:
-    """As `describe`, for the alert that a finding would raise."""
+    """Describe the alert that a finding would raise, in the form that `describe` gives."""
     plain = {"id": finding.id, "kind": finding.kind, "state": "unacknowledged", "level": finding.level}
     times = dict.fromkeys(("raised", "updated"), format_time(raised))
     return (
@@ -73,14 +73,14 @@ def open_alerts(db: Database) -> list[Row]:
 
 
 def active_levels(db: Database) -> dict[tuple[str, str], Level]:
-    """The level of each condition that holds, by kind and subject."""
+    """Return the level of each active alert, by kind and subject."""
     return {(row["kind"], row["subject"]): row["level"] for row in open_alerts(db) if row["active"]}
 
 
 def page(
     db: Database, kind: str | None, state: str | None, before: int | None, limit: int
 ) -> list[dict[str, Any]]:
-    """Alerts, newest first. `state` may also be "open", which is any but closed."""
+    """Return a page of alerts, newest first. `state` may also be "open", which is any but closed."""
     index = "open" if state == "open" else "by_state" if state not in (None, "closed") else kind and "by_kind"
     tests = ["number < :before", "kind = :kind" if kind else "1"]
     tests.append("state != 'closed'" if state == "open" else "state = :state" if state else "1")
@@ -93,7 +93,10 @@ def page(
 
 
 def of_span(db: Database, first: float, last: float) -> list[Row]:
-    """Those that are open, or were in the span, or tell of changed rock since its start. Gravest first."""
+    """Return the alerts that are open or were open in a time span, with the most serious first.
+
+    Velocity changes that were raised after the span are included. Times are in seconds since 1970.
+    """
     closed = db.execute(
         """SELECT * FROM alerts INDEXED BY alerts_by_update WHERE updated >= ?1 AND state = 'closed'
         AND (raised < ?2 OR (kind = 'velocity_change' AND raised >= ?1))""",
@@ -107,7 +110,7 @@ def of_span(db: Database, first: float, last: float) -> list[Row]:
 
 
 def reconcile(db: Database, kinds: tuple[Kind, ...], findings: list[Finding], now: float) -> None:
-    """Bring the alerts of some kinds in line with all that is found of those kinds."""
+    """Raise, update and clear the alerts of these kinds, so that they match the complete list `findings`."""
     standing = {(row["kind"], row["subject"]): row for row in open_alerts(db) if row["kind"] in kinds}
     for finding in findings:
         if row := standing.pop((finding.kind, finding.subject), None):
@@ -133,20 +136,20 @@ def _clear(
 
 
 def latest(db: Database, kind: Kind, subject: str) -> Row | None:
-    """The newest alert about a subject, whether it is open or closed."""
+    """Return the newest alert about a subject, whether it is open or closed."""
     query = "SELECT * FROM alerts WHERE kind = ? AND subject = ? ORDER BY number DESC"
     return db.execute(query, (kind, subject)).fetchone()
 
 
 def as_last_announced(db: Database, row: Row) -> dict[str, Any]:
-    """An alert as it stood when it last changed state. Many small updates since then may add up."""
+    """Return an alert as it was at its last notice other than an update, since small updates may add up."""
     query = "SELECT alert FROM notices WHERE alert_id = ? AND action != 'updated' ORDER BY seq DESC"
     notice = db.execute(query, (row["id"],)).fetchone()
     return json.loads(notice[0]) if notice else describe(row)
 
 
 def report_once(db: Database, finding: Finding, now: float) -> None:
-    """Raise an alert for a moment, or update the one that stands for it."""
+    """Raise an alert for an occurrence, or update its open alert. A closed one is not raised again."""
     if (row := latest(db, finding.kind, finding.subject)) is None:
         _raise(db, finding, now)
     elif row["state"] != "closed":
@@ -154,7 +157,7 @@ def report_once(db: Database, finding: Finding, now: float) -> None:
 
 
 def report_anew(db: Database, finding: Finding, now: float) -> None:
-    """Tell of a moment so that it needs an acknowledgement, whatever became of an earlier alert for it."""
+    """Report an occurrence so that it needs acknowledging, whatever became of an earlier alert for it."""
     row = latest(db, finding.kind, finding.subject)
     if row is None or row["state"] == "closed":
         _raise(db, finding, now)
@@ -163,7 +166,7 @@ def report_anew(db: Database, finding: Finding, now: float) -> None:
 
 
 def retract(db: Database, row: Row, why: str, who: str | None, now: float) -> None:
-    """Clear the alert of a moment that did not happen as it was told. `why` is a sentence."""
+    """Clear the alert of an occurrence that did not happen as reported. `why` is a sentence."""
     details = json.loads(row["details"])
     details |= {"message": f"{details['message']} {why}", "retracted": True}
     _clear(db, row, now, who, why, details=json.dumps(details))
@@ -216,7 +219,7 @@ def _continue(db: Database, row: Row, finding: Finding, now: float, *, graver: b
 
 
 def _has_grown(db: Database, row: Row, finding: Finding) -> bool:
-    """Whether a velocity change has deepened, spread or entered a zone since a person last dealt with it."""
+    """Return whether a velocity change has grown or entered a zone since it was acknowledged or shelved."""
     if (
         finding.kind != "velocity_change"
         or not row["active"]
@@ -234,7 +237,7 @@ def _enters_a_zone(before: dict[str, Any], now: dict[str, Any]) -> bool:
 
 
 def _is_news(row: Row, finding: Finding) -> bool:
-    """Its size has moved, or the rock has gone out of the rays' sight or come back into it."""
+    """Return whether a finding needs a notice: its size or `observed` has changed, or it entered a zone."""
     told = json.loads(row["details"])
     if told.get("observed", True) != finding.details.get("observed", True) or _enters_a_zone(
         told, finding.details
@@ -247,7 +250,7 @@ def _is_news(row: Row, finding: Finding) -> bool:
 
 
 def acknowledge(db: Database, row: Row, who: str, why: str | None, now: float) -> None:
-    """Acknowledging twice changes nothing, so that a retried request is harmless."""
+    """Acknowledge an alert. Doing so twice changes nothing, so that a retried request is harmless."""
     if row["state"] == "shelved":
         raise WrongState("the alert is shelved; unshelve it first")
     if row["state"] in ("acknowledged", "closed"):
@@ -269,7 +272,7 @@ def acknowledge(db: Database, row: Row, who: str, why: str | None, now: float) -
 
 
 def close_as_accepted(db: Database, row: Row, who: str, why: str, now: float) -> None:
-    """The condition is the new normal. It has not ended, so no receiver is told that it cleared."""
+    """Close an alert whose condition is the new normal. It has not ended, so no clearing is reported."""
     _move(db, row["id"], "accepted", now, who, why, state="closed", active=False, shelved_until=None)
 
 
@@ -287,7 +290,7 @@ def unshelve(db: Database, row: Row, who: str | None, why: str | None, now: floa
 
 
 def expire_shelves(db: Database, now: float, is_over: Callable[[Row], bool] = lambda _: False) -> None:
-    """End each shelving whose time is up, by the machine's clock or because it `is_over` by another."""
+    """Unshelve each alert whose time is up, by the machine's clock or by another that `is_over` reads."""
     for row in open_alerts(db):
         if row["state"] == "shelved" and (row["shelved_until"] <= now or is_over(row)):
             unshelve(db, row, None, "its time on the shelf is up", now)

@@ -1,4 +1,4 @@
-"""Amendments in the record. Each waits for its time, and then comes into force as a step of the filter."""
+"""This module stores amendments. Each waits for its time, and comes into force as a step of the filter."""
 
 import hashlib
 import json
@@ -76,7 +76,7 @@ def note_tables(db: Database, ahead: dict[int, int], behind: dict[int, int]) -> 
 def declare(
     db: Database, site: Site, amendment: Amendment, who: str | None, now: float, why: str | None = None
 ) -> None:
-    """Store an amendment that `nodes_of` has passed. The same one again changes nothing."""
+    """Store an amendment that `nodes_of` has accepted. Storing the same one again changes nothing."""
     digest = hashlib.sha256(amendment.model_dump_json().encode()).hexdigest()
     if old := find(db, amendment.id):
         if old["digest"] != digest:
@@ -115,7 +115,7 @@ def withdraw(db: Database, row: Row) -> None:
 
 
 def waiting(db: Database) -> dict[int, float]:
-    """The event time at which each waiting amendment is due, by its number.
+    """Return the event time at which each waiting amendment is due, by its number.
 
     The amendments of one subject keep their order.
     """
@@ -130,13 +130,13 @@ def waiting(db: Database) -> dict[int, float]:
 
 
 def of_the_reference(db: Database) -> set[int]:
-    """The numbers of the waiting amendments that replace the reference model."""
+    """Return the numbers of the waiting amendments that replace the reference model."""
     query = "SELECT number FROM amendments WHERE version IS NULL AND subject = ?"
     return {row[0] for row in db.execute(query, (REFERENCE,))}
 
 
 def with_nodes(db: Database, site: Site, numbers: list[int]) -> dict[int, tuple[Amendment, Array]]:
-    """Those of these amendments that have not been withdrawn, each with what `nodes_of` gives for it."""
+    """Return the numbered amendments that have not been withdrawn, each with what `nodes_of` gives for it."""
     found = {}
     for number in sorted(numbers):
         if row := db.execute("SELECT body, bulk FROM amendments WHERE number = ?", (number,)).fetchone():
@@ -153,7 +153,7 @@ def enact(db: Database, coming: dict[int, tuple[Amendment, Array]], version: int
 
 
 def nearby_events(db: Database, seq: int) -> tuple[Row | None, Row | None]:
-    """The `time` and the `received` of the events that were stored just before and just after a revision."""
+    """Return `time` and `received` of the events that were stored just before and just after a revision."""
     query = """SELECT time, received FROM revisions CROSS JOIN events
         ON events.id = revisions.id AND events.seq = revisions.seq
         WHERE revisions.seq > 0 AND revisions.seq {} ? ORDER BY revisions.seq {} LIMIT 1"""
@@ -162,19 +162,19 @@ def nearby_events(db: Database, seq: int) -> tuple[Row | None, Row | None]:
 
 
 def last_version(db: Database) -> int:
-    """The model version at which the site last changed."""
+    """Return the model version at which the site last changed."""
     return db.execute("SELECT coalesce(max(version), 0) FROM amendments").fetchone()[0]
 
 
 def site_at(db: Database, site: Site, version: int, coming: Iterable[tuple[Amendment, Array]] = ()) -> Site:
-    """The site file's `site` as it stood at a model version, or as it would with the `coming` amendments."""
+    """Return the site file's `site` as amended up to a model version, and then by the `coming` amendments."""
     query = "SELECT body, nodes FROM amendments WHERE version <= ? ORDER BY version, number"
     in_force = [(_parse(row), unpack(Array, row["nodes"])) for row in db.execute(query, (version,))]
     return amended(site, [*in_force, *coming])
 
 
 def check_all(db: Database, site: Site) -> set[str]:
-    """Raise if an amendment has no place in this site's grid. Returns the sensors that they name."""
+    """Raise if an amendment does not fit this site's grid. Return the sensors that the amendments name."""
     sensors = set()
     for row in db.execute("SELECT * FROM amendments"):
         try:

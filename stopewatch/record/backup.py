@@ -1,4 +1,4 @@
-"""Backups of a running service, and their restoration."""
+"""This module backs up a running service's data folder, and restores it."""
 
 import shutil
 import tarfile
@@ -13,12 +13,12 @@ from stopewatch.record.checkpoint import check_checkpoint
 from stopewatch.record.folder import DataFolder, set_fact, sync
 from stopewatch.record.snapshot import copy_record
 
-# The travel-time tables are built again from these.
+# A backup holds these files. The travel-time tables are built again from them.
 _FILES = ("format.json", "record.sqlite", "checkpoint.bin")
 
 
 def check_whole(folder: DataFolder) -> None:
-    """Raise unless the record is sound and the checkpoint leads to its present state."""
+    """Raise unless the record passes SQLite's check and its present state follows from the checkpoint."""
     verdict = folder.db.execute("PRAGMA quick_check").fetchone()[0]
     if verdict != "ok":
         raise StopewatchError(f"{folder.record} is damaged: {verdict}")
@@ -26,7 +26,7 @@ def check_whole(folder: DataFolder) -> None:
 
 
 def backup(folder: DataFolder, target: Path) -> None:
-    """The backup has the format that the folder has, so the release that wrote the folder can restore it."""
+    """Write a backup in the folder's own format, so that the release that wrote the folder can restore it."""
     if target.exists():
         raise StopewatchError(f"{target} exists; a backup never overwrites")
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".backup-") as name:
@@ -54,7 +54,7 @@ def require_empty(path: Path) -> None:
 
 @contextmanager
 def _new_folder(path: Path) -> Iterator[None]:
-    """Fill an empty folder, or leave it empty."""
+    """Let the block fill an empty folder, and empty the folder again if the block fails."""
     require_empty(path)
     path.mkdir(parents=True, exist_ok=True, mode=0o700)
     try:
@@ -71,7 +71,7 @@ def restore(archive: Path, path: Path) -> DataFolder:
     with _new_folder(path):
         try:
             with tarfile.open(archive) as tar:
-                # The stamp goes last: until it is there, nothing takes this for a data folder.
+                # `format.json` is written last, since its presence marks a data folder.
                 for file in reversed(_FILES):
                     if file in tar.getnames() and (source := tar.extractfile(file)):
                         with (path / file).open("wb") as copy:
@@ -82,7 +82,7 @@ def restore(archive: Path, path: Path) -> DataFolder:
         folder = DataFolder(path)
         check_whole(folder)
         with folder.writing() as db:
-            set_fact(db, "instance", uuid.uuid4().hex)  # It is not the service that it was copied from.
+            set_fact(db, "instance", uuid.uuid4().hex)  # The restored folder gets an identity of its own.
             # Otherwise the same samples, sent again, would be taken as a repeat.
             db.execute("DELETE FROM spans")
             db.execute("DELETE FROM chores")

@@ -1,4 +1,7 @@
-"""How far each follower has read its source. Kept with the events, so that a backup holds both alike."""
+"""Bookmarks record how far each follower has read its source.
+
+They are stored with the events, so that the two agree in a backup.
+"""
 
 from stopewatch.record.folder import Database
 
@@ -8,7 +11,7 @@ def read(db: Database, source: str) -> dict[str, str]:
 
 
 def write(db: Database, source: str, changes: list[tuple[str, str | None]]) -> None:
-    """A value of None deletes its key."""
+    """Set a source's bookmarks from pairs of a key and a value. A value of None deletes its key."""
     for key, value in changes:
         if value is None:
             db.execute("DELETE FROM bookmarks WHERE source = ? AND key = ?", (source, key))

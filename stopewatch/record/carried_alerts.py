@@ -1,7 +1,7 @@
-"""What becomes of alerts in a rebuild.
+"""This module decides what becomes of alerts in a rebuild.
 
-The alert of a large event rests on that event alone, so it carries over as it stands. An alert about the rock
-or a sensor rests on the filter's state, and stands in the new folder only if the replay finds it again.
+The alert of a large event depends on that event alone, so it is copied unchanged. An alert about the rock or
+a sensor depends on the filter's state, and is active in the new folder only if the replay finds it again.
 """
 
 import math
@@ -16,7 +16,7 @@ _OF_THE_FILTER = ("velocity_change", "sensor_fault")
 def copy_large_events(source: Database, target: Database) -> None:
     """Put the source's alerts of large events, with their history, in place of those that the replay raised.
 
-    Where the target holds a later word on the event than the source has told of, the target's alert stays.
+    If the event is still pending in the source and the target has an alert for it, the target's alert stays.
     """
     query = "SELECT DISTINCT subject FROM alerts WHERE kind = 'large_event'"
     for (event_id,) in source.execute(query).fetchall():
@@ -28,9 +28,8 @@ def copy_large_events(source: Database, target: Database) -> None:
         target.execute(f"DELETE {own}", (event_id,))
         for alert in source.execute(f"SELECT * {own} ORDER BY number", (event_id,)).fetchall():
             target.execute("DELETE FROM notices WHERE alert_id = ?", (alert["id"],))
-            target.execute(
-                "DELETE FROM alerts WHERE id = ?", (alert["id"],)
-            )  # It may have had another subject.
+            # The target may hold this alert under another subject.
+            target.execute("DELETE FROM alerts WHERE id = ?", (alert["id"],))
             _insert(target, "alerts", dict(alert) | {"number": None})
             for notice in source.execute(
                 "SELECT * FROM notices WHERE alert_id = ? ORDER BY seq", (alert["id"],)
@@ -45,7 +44,7 @@ def _insert(db: Database, table: str, row: dict[str, Any]) -> None:
 
 
 def not_found_again(source: Database, target: Database) -> list[dict[str, Any]]:
-    """The source's standing alerts about the rock and the sensors that the target lacks, or has lower."""
+    """Return the source's active rock and sensor alerts that the target lacks, or has at a lower level."""
     found = _standing(target)
     return [old for old in _standing(source) if not any(_is_same(old, new) for new in found)]
 
@@ -59,7 +58,10 @@ def _standing(db: Database) -> list[dict[str, Any]]:
 
 
 def _is_same(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Changes are the same if they have one sign, and the centre of one lies within the other."""
+    """Return whether `new` is the same alert as `old`, at no lower a level.
+
+    Two velocity changes are the same if they have one sign, and the centre of one lies within the other.
+    """
     if old["kind"] != new["kind"] or (old["level"], new["level"]) == ("alarm", "caution"):
         return False
     if old["kind"] == "sensor_fault":

@@ -1,7 +1,8 @@
-"""What is kept of each declared change beside its alert: its evidence, and whether it has been accepted.
+"""This module stores each detected velocity change's evidence, and whether it has been accepted.
 
-Acceptances and reopenings are one list of decisions, which is only added to. The filter takes the decisions
-about one change in their order, a step for each, so a replay of its steps meets them in the same order.
+A change is identified by its number, called its track. Acceptances and reopenings form one append-only list
+of decisions. The filter applies the decisions about one change in order, one step for each, so a replay of
+its steps meets them in the same order.
 """
 
 import json
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def accept(db: Database, alert: Row, who: str, why: str, now: float) -> None:
-    """Close a velocity change's alert, and have the filter take it as normal. Twice changes nothing."""
+    """Close a velocity change's alert, and have the filter take it as normal. A repeat changes nothing."""
     if alert["kind"] != "velocity_change":
         raise alerts.WrongState("only a velocity change can be accepted")
     if int(alert["subject"]) in accepted(db) and alert["state"] == "closed":
@@ -30,7 +31,7 @@ def accept(db: Database, alert: Row, who: str, why: str, now: float) -> None:
 
 
 def reopen(db: Database, alert: Row, who: str, why: str, now: float) -> None:
-    """Undo an acceptance: the alert stands again, and needs acknowledging. Twice changes nothing."""
+    """Undo an acceptance, so that the alert is active and unacknowledged. A repeat changes nothing."""
     query = "SELECT action FROM notices WHERE alert_id = ? AND action IN ('accepted', 'reopened')"
     decided = [row[0] for row in db.execute(f"{query} ORDER BY seq", (alert["id"],))]
     if not decided:
@@ -46,19 +47,19 @@ def reopen(db: Database, alert: Row, who: str, why: str, now: float) -> None:
 
 
 def accepted(db: Database) -> set[int]:
-    """The tracks whose last decision is an acceptance."""
+    """Return the tracks whose last decision is an acceptance."""
     last = "SELECT max(number) FROM acceptances GROUP BY track"
     rows = db.execute(f"SELECT track FROM acceptances WHERE NOT reopens AND number IN ({last})")
     return {row[0] for row in rows}
 
 
 def accepted_at(db: Database, version: int | None) -> list[int]:
-    """The tracks that this step of the filter accepted; with None, those that it is to accept next."""
+    """Return the tracks accepted at a model version, or with None those that the filter is to accept next."""
     return _decided_at(db, version, reopens=False)
 
 
 def reopened_at(db: Database, version: int | None) -> list[int]:
-    """The tracks that this step of the filter reopened; with None, those that it is to reopen next."""
+    """Return the tracks reopened at a model version, or with None those that the filter is to reopen next."""
     return _decided_at(db, version, reopens=True)
 
 
@@ -85,9 +86,9 @@ def _mark(db: Database, tracks: list[int], version: int, *, reopens: bool) -> No
 
 
 def as_decided(db: Database, findings: list[alerts.Finding]) -> list[alerts.Finding]:
-    """The filter's velocity changes, except that one with a waiting decision stays as its alert stands.
+    """Return the filter's velocity changes, but let one with a waiting decision follow its stored alert.
 
-    A reopened change is not among the filter's until its step, and would otherwise be told as cleared.
+    The filter lacks a reopened change until its step, so it would otherwise be reported as cleared.
     """
     waiting = {str(row[0]) for row in db.execute("SELECT track FROM acceptances WHERE version IS NULL")}
     kept = [finding for finding in findings if finding.subject not in waiting]

@@ -1,4 +1,4 @@
-"""Whether a checkpoint is whole and belongs to its record, found without loading the filter."""
+"""This module checks that a checkpoint is intact and belongs to its record, without loading the filter."""
 
 import json
 import zlib

@@ -1,4 +1,4 @@
-"""Full location probabilities of stored events: asked for, waiting, and done."""
+"""This module stores the requests for events' full location probability densities, and their results."""
 
 import json
 from sqlite3 import Row
@@ -10,12 +10,16 @@ from stopewatch.record.folder import Database
 from stopewatch.results import Result
 
 MOST_WAITING = 200
-# The last is a location's standard deviation, in ranges of the prior.
+# A location is doubtful if it used fewer picks than the first number, or a smaller fraction of its picks than
+# the second, or if its largest standard deviation exceeds the third times the prior's range.
 _FEW_PICKS, _USED_SHARE, _LOOSE = 10, 0.7, 0.125
 
 
 def is_doubtful(result: Result, reach: float) -> bool:
-    """Whether the quick location, which is one peak taken as a Gaussian, may mislead."""
+    """Return whether the quick location, which takes one peak as a Gaussian, may mislead.
+
+    `reach` is the range of the prior in metres.
+    """
     if result.location is None or not np.any(result.location.covariance):
         return False
     used = sum(pick.disposition == "used" for pick in result.picks)
@@ -25,7 +29,10 @@ def is_doubtful(result: Result, reach: float) -> bool:
 
 
 def ask(db: Database, seq: int, likelihood: str, *, by_hand: bool) -> bool:
-    """Have a revision located fully, or again. False if too many of that kind are waiting."""
+    """Request a revision's full location. A request `by_hand` replaces any earlier result.
+
+    Return False if too many requests of the same origin, manual or automatic, are waiting.
+    """
     count = db.execute("SELECT count(*) FROM densities WHERE result IS NULL AND by_hand = ?", (by_hand,))
     if count.fetchone()[0] >= MOST_WAITING:
         return False

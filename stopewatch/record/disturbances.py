@@ -1,4 +1,4 @@
-"""What a re-entry protocol starts from: the blasts, the large events and the solids that were mined."""
+"""This module finds what starts a re-entry protocol: blasts, large events and mined solids."""
 
 import json
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _MOST_BLASTS = 2000  # Only the newest are read, since a fixed source may fire e
 class Disturbance:
     kind: Literal["solid", "blast", "large_event", "event"]
     name: str  # This is the solid's name, or the event's id.
-    time: float  # seconds since 1970
+    time: float  # This is in seconds since 1970.
     # The corners are (2, 3), in local metres. An event's box has no size, or is None if it is not located.
     box: Floats | None
 
@@ -31,7 +31,7 @@ def of_event(row: Row, grid: Grid, kind: Literal["blast", "large_event", "event"
 
 
 def between(db: Database, grid: Grid, start: float, end: float) -> list[Disturbance]:
-    """The disturbances with start < time <= end, in seconds since 1970, oldest first."""
+    """Return the disturbances with start < time <= end, in seconds since 1970, oldest first."""
     query = f"""SELECT events.id, time, x, y, z FROM events INDEXED BY events_by_time
         JOIN revisions USING (seq) WHERE time > ? AND time <= ? AND {{}} AND {events.REPEAT} IS NULL
         ORDER BY time DESC LIMIT {_MOST_BLASTS}"""
@@ -44,7 +44,10 @@ def between(db: Database, grid: Grid, start: float, end: float) -> list[Disturba
 
 
 def _solids(db: Database, grid: Grid) -> list[Disturbance]:
-    """Each solid in force, at its first date, with the newest shape of that date. Fill is no disturbance."""
+    """Return each solid in force, at its earliest date, with the newest shape declared for that date.
+
+    Filling it later is not a disturbance.
+    """
     first: dict[str, Row] = {}
     query = """SELECT time, body, nodes FROM amendments WHERE version IS NOT NULL AND subject GLOB 'solid *'
         ORDER BY version, number"""

@@ -1,4 +1,4 @@
-"""Events in the record: taken in, revised, settled, and looked up."""
+"""This module stores, revises and looks up events. An event is settled once its result is stored."""
 
 import json
 from collections.abc import Iterator
@@ -15,22 +15,25 @@ from stopewatch.record.folder import Database
 if TYPE_CHECKING:  # These import numba, which commands that compute nothing must do without.
     from stopewatch.results import Location, Result
 
-# Of an event that was found in waveforms: the id under which the seismic system has since sent it.
+# For an event that was detected in waveforms, this gives the id under which the seismic system has since sent
+# it.
 SUCCESSOR = "(SELECT event FROM detections WHERE detections.id = events.id AND event != events.id)"
-# The id under which the model already held this same event; and whether an event is told of under another id.
+# `_FIRST_TWIN` gives the id under which the model already held the same event. `REPEAT` gives whichever other
+# id an event is reported under, and is NULL if there is none.
 _FIRST_TWIN = "(SELECT first FROM twins WHERE twins.id = events.id)"
 REPEAT = f"coalesce({SUCCESSOR}, {_FIRST_TWIN})"
 _BESIDE = f"""{SUCCESSOR} superseded_by, {_FIRST_TWIN} repeats,
     (SELECT min(id) FROM twins WHERE first = events.id) repeated_by,
     (SELECT location FROM relocations WHERE relocations.seq = events.seq) relocation"""
-# Of two columns with one name, a row gives the first.
+# If two columns have one name, a row gives the first.
 _WITH_BODY = f"SELECT unzipped(body) body, *, {_BESIDE} FROM events JOIN revisions USING (seq)"
 NOT_WITHDRAWN = f"reason IS NOT '{WITHDRAWN}'"
 IN_RATES = f"kind = 'event' AND x IS NOT NULL AND {NOT_WITHDRAWN} AND {REPEAT} IS NULL"
 _UNSETTLED = """status = 'pending', crashes = 0, x = NULL, y = NULL, z = NULL,
     location = NULL, reason = NULL, initial_rms = NULL, rms = NULL, used = NULL, model_version = NULL"""
 _MOST_SCANNED = 100_000  # One page of a search looks at no more events than this.
-# The latest time that is no stray date. The filter's clock takes steps of a quarter of an hour on trust.
+# This is the latest plausible event time, since the filter's clock accepts a step of up to a quarter of an
+# hour without confirmation.
 _MODEL_TIME = "coalesce((SELECT time + 900 FROM models WHERE slot = 0), 1e18)"
 _UNPICKED = "it was placed by its amplitudes, and has no picks for the model"
 
@@ -41,7 +44,7 @@ class Conflict(StopewatchError):
 
 @dataclass(frozen=True)
 class Waiting:
-    """A pending revision."""
+    """This is a revision that waits to be processed."""
 
     seq: int
     id: str
@@ -53,7 +56,7 @@ class Waiting:
 def add(
     db: Database, event: Event, body: str, now: float, *, revise: bool = False, method: Method = "picks"
 ) -> bool:
-    """Store an event, or with `revise` a new revision of it. Returns whether anything changed.
+    """Store an event, or with `revise` a new revision of it. Return whether anything changed.
 
     Only a revision brings a withdrawn event back, so a sender that starts over does not.
     """
@@ -88,7 +91,7 @@ def add(
 
 
 def retry(db: Database, event_id: str, now: float) -> bool:
-    """Put a rejected event at the end of the line. False if it is withdrawn, or has no picks."""
+    """Queue a rejected event again. Return False if it is not rejected, is withdrawn or has no picks."""
     old = find(db, event_id)
     if old is None or old["status"] != "rejected" or old["reason"] == WITHDRAWN:
         return False
@@ -103,7 +106,7 @@ def retry(db: Database, event_id: str, now: float) -> bool:
 
 
 def add_unpicked(db: Database, event_id: str, location: "Location", now: float) -> None:
-    """Catalogue an event that its amplitudes have placed. Never pending, it never reaches the filter."""
+    """Catalogue an event located by its amplitudes. It is never pending, so it never reaches the filter."""
     seq = db.execute("SELECT min(coalesce(min(seq), 0), 0) - 1 FROM revisions").fetchone()[0]
     db.execute(
         "INSERT INTO revisions (seq, id, received, picks, body, method) VALUES (?, ?, ?, 0, ?, 'amplitudes')",
@@ -117,7 +120,10 @@ def add_unpicked(db: Database, event_id: str, location: "Location", now: float) 
 
 
 def _is_repeat(db: Database, old: Row, event: Event, body: str, revise: bool) -> bool:
-    """A sender that starts over posts the first version again, which is no conflict with a revised one."""
+    """Return whether an event repeats what is stored.
+
+    A sender that starts over posts the first version again, which does not conflict with a revised one.
+    """
     bodies = [old["body"]]
     if old["picks"] and not revise and not json.loads(old["body"])["picks"]:
         return True  # Its picks have been deleted for their age, so there is nothing to compare.
@@ -128,7 +134,7 @@ def _is_repeat(db: Database, old: Row, event: Event, body: str, revise: bool) ->
 
 
 def note_picks(db: Database, events: list[Event], sensors: set[str]) -> None:
-    """Remember when each sensor was last heard. `events` are the newest revisions, in order."""
+    """Record each sensor's last pick. `events` are the newest revisions, in order."""
     last = {pick.sensor: (place, pick.time) for place, event in enumerate(events) for pick in event.picks}
     first = newest_seq(db) - len(events) + 1
     db.executemany(
@@ -142,7 +148,7 @@ def newest_seq(db: Database) -> int:
 
 
 def last_received(db: Database) -> float | None:
-    """When the last event came whose picks could show a change."""
+    """Return when the last event was received whose picks could show a change."""
     query = """SELECT received FROM revisions WHERE seq > 0 AND method != 'noise' AND NOT retried
         ORDER BY seq DESC LIMIT 1"""
     row = db.execute(query).fetchone()
@@ -150,7 +156,7 @@ def last_received(db: Database) -> float | None:
 
 
 def newest_received(db: Database) -> float | None:
-    """When the last revision of any kind was stored."""
+    """Return when the last revision of any kind was stored."""
     row = db.execute("SELECT received FROM revisions ORDER BY seq DESC LIMIT 1").fetchone()
     return row and row[0]
 
@@ -178,7 +184,7 @@ def is_counted(db: Database, event_id: str) -> bool:
 
 
 def revisions(db: Database, event_id: str) -> int:
-    """How many versions of a stored event have been sent."""
+    """Return how many versions of a stored event have been sent."""
     return db.execute("SELECT revision FROM events WHERE id = ?", (event_id,)).fetchone()[0]
 
 
@@ -191,7 +197,7 @@ def mark_counted(db: Database, event_id: str) -> None:
 
 
 def crashes(db: Database, event_id: str) -> int:
-    """How many starts of the assimilator have come to this event, and not past it."""
+    """Return how many starts of the assimilator have reached this event and failed to get past it."""
     return db.execute("SELECT crashes FROM events WHERE id = ?", (event_id,)).fetchone()[0]
 
 
@@ -274,7 +280,8 @@ class Query:
 
 
 def _where(query: Query, after: tuple[float, str] | None) -> tuple[str, list[Any]]:
-    # Given two bounds on one side, SQLite may start from the looser. A plus keeps it off an index.
+    # Given two bounds on one side, SQLite may start from the looser. A unary plus stops it from using a
+    # column's index.
     end = None if after and query.end is not None and after[0] < query.end else query.end
     tests = [
         ("status = ?", query.status),
@@ -295,7 +302,7 @@ def _where(query: Query, after: tuple[float, str] | None) -> tuple[str, list[Any
 
 
 def bounded(db: Database, query: Query, after: tuple[float, str] | None) -> Query:
-    """The query, cut off so that one page does not read the whole record in search of something rare."""
+    """Return the query, cut off so that one page does not scan the whole record for rare matches."""
     where, values = _where(replace(query, box=None), after)
     row = db.execute(
         f"SELECT time, id FROM events WHERE {where} ORDER BY time DESC, id DESC LIMIT 1 OFFSET ?",
@@ -305,7 +312,7 @@ def bounded(db: Database, query: Query, after: tuple[float, str] | None) -> Quer
 
 
 def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int) -> list[dict[str, Any]]:
-    """Events, newest first. `after` is the `key` of the last one of the previous page."""
+    """Return a page of events, newest first. `after` is the `key` of the previous page's last event."""
     where, values = _where(query, after)
     rows = db.execute(
         f"""SELECT events.*, received, picks, method, {_BESIDE}
@@ -318,7 +325,7 @@ def page(db: Database, query: Query, after: tuple[float, str] | None, limit: int
 def catalogue(
     db: Database, query: Query, search: str, after: tuple[float, str] | None, limit: int
 ) -> list[dict[str, Any]]:
-    """Like `page`, but brief, and only of the events whose id holds `search`."""
+    """Return a page as `page` does, with fewer fields, and only of the events whose id contains `search`."""
     where, values = _where(query, after)
     rows = db.execute(
         f"""SELECT id, time, status, kind, round(x, 1) x, round(y, 1) y, round(z, 1) z, magnitude,
@@ -331,14 +338,17 @@ def catalogue(
 
 
 def time_span(db: Database) -> tuple[float | None, float | None]:
-    """From the first event that is in the model to the last, less those dated beyond the model's time."""
+    """Return the times of the first and last assimilated events, ignoring any beyond the model's time."""
     query = f"SELECT {{}}(time) FROM events WHERE status = 'assimilated' AND time <= {_MODEL_TIME}"
     first, last = (db.execute(query.format(end)).fetchone()[0] for end in ("min", "max"))
     return first, last
 
 
 def located_between(db: Database, start: float, end: float) -> list[tuple[float, float, float, float]]:
-    """Time and mine coordinates of the located events, blasts left out, with start < time <= end."""
+    """Return the time and mine coordinates of the located events with start < time <= end.
+
+    Blasts, withdrawn events and repeats under a second id are left out. Times are in seconds since 1970.
+    """
     rows = db.execute(
         f"""SELECT time, x, y, z FROM events INDEXED BY events_by_time
         WHERE time > ? AND time <= ? AND {IN_RATES}""",
@@ -353,26 +363,32 @@ def _replayable(start: float | None, end: float | None) -> tuple[str, list[Any]]
 
 
 def with_picks(db: Database, start: float | None, end: float | None) -> tuple[list[Event], int]:
-    """The events of a time, oldest first, and the newest model version that any of them belongs to."""
+    """Return the events of a period, oldest first, and the newest model version that any belongs to."""
     return list(each_with_picks(db, start, end)), newest_version(db, start, end)
 
 
 def each_with_picks(db: Database, start: float | None, end: float | None) -> Iterator[Event]:
-    """The events of a time, oldest first, archived ones too. Each is read only when it is taken."""
+    """Return an iterator that reads the events of a period one by one, oldest first, archived ones too."""
     where, values = _replayable(start, end)
     query = f"SELECT unzipped(body) FROM events CROSS JOIN revisions USING (seq) WHERE {where} ORDER BY time"
     return (Event.model_validate_json(body) for (body,) in db.execute(query, values))
 
 
 def newest_version(db: Database, start: float | None, end: float | None) -> int:
-    """The newest model version that an event of a time belongs to. One that waits belongs to the last."""
+    """Return the newest model version among the events of a period.
+
+    An event that has no version yet gives a number above every version.
+    """
     where, values = _replayable(start, end)
     query = f"SELECT coalesce(max(coalesce(model_version, 1 << 62)), 0) FROM events WHERE {where}"
     return db.execute(query, values).fetchone()[0]
 
 
 def without_picks(db: Database, start: float | None, end: float | None) -> Row:
-    """Of the events of a time whose picks were deleted: the count, first and last time, and top magnitude."""
+    """Summarise the events of a period whose picks were deleted.
+
+    The row has their count, their first and last times, and their largest magnitude.
+    """
     where, values = _replayable(start, end)
     return db.execute(
         f"""SELECT count(*), min(time), max(time), max(magnitude) FROM events CROSS JOIN revisions USING (seq)
@@ -382,7 +398,7 @@ def without_picks(db: Database, start: float | None, end: float | None) -> Row:
 
 
 def newest_in_model(db: Database, count: int) -> Iterator[Event]:
-    """The last events that the model took, in the order of their times."""
+    """Yield the last `count` assimilated events, oldest first."""
     query = f"""SELECT id FROM events WHERE status = 'assimilated' AND {REPEAT} IS NULL
         ORDER BY time DESC LIMIT ?"""
     for (event_id,) in reversed(db.execute(query, (count,)).fetchall()):
@@ -393,14 +409,14 @@ def newest_in_model(db: Database, count: int) -> Iterator[Event]:
 def oldest_first(
     db: Database, after: tuple[float, str] | None, limit: int
 ) -> list[tuple[dict[str, Any], str]]:
-    """Events with their bodies. `after` is the `key` of the last one of the previous page."""
+    """Return events with their JSON, oldest first. `after` is the `key` of the previous page's last event."""
     query = f"{_WITH_BODY} WHERE (time, events.id) > (?, ?) ORDER BY time, events.id LIMIT ?"
     rows = db.execute(query, (*(after or (-1e18, "")), limit))
     return [(_summary(row) | {"key": (row["time"], row["id"])}, row["body"]) for row in rows]
 
 
 def size_of(db: Database, event_id: str) -> Row:
-    """Its kind, magnitude and energy, with what else the alert of a large event needs."""
+    """Return an event's kind, magnitude and energy, with what else the alert of a large event needs."""
     query = f"""SELECT events.id, kind, magnitude, energy, time, received, reason, {_FIRST_TWIN} repeats
         FROM events JOIN revisions USING (seq) WHERE events.id = ?"""
     return db.execute(query, (event_id,)).fetchone()
@@ -416,9 +432,10 @@ def location_of(db: Database, event_id: str) -> "Location | None":
 
 
 def blast_after(db: Database, after: float, *, last: bool = False) -> Row | None:
-    """The first or the last blast after a time. The sources that noise makes of sensors are none.
+    """Return the first blast after a time, or with `last` the last one.
 
-    Nor is a blast that is dated both after its receipt and beyond the model's time.
+    Virtual sources from noise correlations are left out. So is a blast that is dated both after its receipt
+    and beyond the model's time.
     """
     return db.execute(
         f"""{_WITH_BODY} WHERE kind = 'blast' AND method != 'noise' AND {NOT_WITHDRAWN} AND time > ?
@@ -428,7 +445,7 @@ def blast_after(db: Database, after: float, *, last: bool = False) -> Row | None
 
 
 def recent_picks(db: Database, events: int) -> tuple[int, int, int]:
-    """Of the last events that were settled: how many there are, their picks, and the picks that were used."""
+    """Count the last `events` settled events, their picks, and the picks that were used."""
     row = db.execute(
         """SELECT count(*), total(picks), total(used) FROM (SELECT seq, used FROM events
         WHERE model_version IS NOT NULL ORDER BY model_version DESC LIMIT ?) JOIN revisions USING (seq)""",

@@ -1,4 +1,4 @@
-"""The data folder: its format version, its database, its locks, and files written whole or not at all."""
+"""This module manages the data folder's format version, database and locks, and writes files atomically."""
 
 import json
 import os
@@ -21,12 +21,13 @@ from stopewatch.errors import StopewatchError
 Database = sqlite3.Connection
 OLDEST_SQLITE = (3, 24)  # Upserts need this. RHEL 9 has 3.34, so no statement may use anything newer.
 _MIGRATION_SECONDS = 3600.0  # A process waits this long while another opens the folder.
-_TRIAL_BYTES = 8192  # No file system keeps so many bytes beside a file's name, so a free block must be found.
+# A trial write has this size. No file system stores so much inline, so it needs a free block.
+_TRIAL_BYTES = 8192
 _BEAT_SECONDS = 1.5  # A running assimilator of any release writes its heartbeat this often.
 
 
 class Taken(StopewatchError):
-    """Another process holds a role."""
+    """Another process holds the lock of a role."""
 
 
 def check_sqlite() -> str:
@@ -37,12 +38,12 @@ def check_sqlite() -> str:
 
 
 def unzipped(value: Any) -> Any:
-    """The text of a column that may have been archived. Statements can call it too."""
+    """Return the text of a column that archiving may have compressed. SQL statements can call this too."""
     return zlib.decompress(value).decode() if isinstance(value, bytes) else value
 
 
 def _run_scripts(to: int, db: Database, path: Path) -> None:
-    """Run the scripts in `format_N/`, by name."""
+    """Run the SQL scripts in `format_N/`, in the order of their names."""
     scripts = resources.files(__package__).joinpath(f"format_{to}").iterdir()
     for script in sorted(scripts, key=lambda script: script.name):
         statement = ""  # Statements run one at a time, because `executescript` would end the transaction.
@@ -62,7 +63,7 @@ MIGRATIONS: dict[int, Callable[[Database, Path], None]] = {
 
 
 class DataFolder:
-    """Opens a folder, making it first if `create`. Each thread gets a connection of its own.
+    """This opens a data folder, making it first if `create`. Each thread gets a connection of its own.
 
     An older folder is migrated, unless `migrate` is false. It is then fit only to be checked and copied.
     """
@@ -121,7 +122,7 @@ class DataFolder:
             )
 
     def _refuse_if_in_use(self) -> None:
-        """An older release that is still running would not understand the migrated folder."""
+        """Raise if an older release is still running, since it would not understand the migrated folder."""
         with suppress(FileNotFoundError):
             beat = (self.run / "heartbeat.json").stat().st_mtime
             time.sleep(min(max(beat + _BEAT_SECONDS - time.time(), 0), _BEAT_SECONDS))
@@ -150,13 +151,13 @@ class DataFolder:
 
     @contextmanager
     def writing(self) -> Iterator[Database]:
-        """A transaction that is on the disk when the block ends."""
+        """Open a write transaction, which is on the disk when the block ends."""
         with self._transaction("BEGIN IMMEDIATE") as db:
             yield db
 
     @contextmanager
     def reading(self) -> Iterator[Database]:
-        """Several reads of one moment."""
+        """Open a read transaction, in which every read sees the same state of the record."""
         with self._transaction("BEGIN") as db:
             yield db
 
@@ -172,7 +173,7 @@ class DataFolder:
                 db.execute("ROLLBACK")
 
     def write_fault(self) -> str | None:
-        """Why no file can be written in the folder now, in the system's own words. None if one can."""
+        """Return the system's reason why no file can be written in the folder now, or None if one can."""
         try:
             with tempfile.TemporaryFile(dir=self.run) as trial:
                 trial.write(bytes(_TRIAL_BYTES))
@@ -181,9 +182,10 @@ class DataFolder:
         return None
 
     def lock(self, role: str, patience: float = 3.0) -> Database:
-        """Hold a role until the result is closed or the process ends. One just killed gets time to go.
+        """Lock a role until the returned connection is closed or the process ends.
 
-        The lock is a transaction on an empty database, which SQLite gives on every system.
+        It waits `patience` seconds, so that a holder that was just killed has time to exit. The lock is a
+        transaction on an empty database, which SQLite supports on every system.
         """
         lock = sqlite3.connect(
             self.run / f"{role}.lock", timeout=patience, isolation_level=None, check_same_thread=False

@@ -1,4 +1,4 @@
-"""The generations of travel-time tables. Only the newest keeps its recipe."""
+"""This module stores the generations of travel-time tables. Only the newest keeps its recipe."""
 
 import json
 from sqlite3 import Row
@@ -13,7 +13,10 @@ def newest(db: Database) -> Row | None:
 def put(
     db: Database, number: int, version: int, events: int, recipe: bytes, solved: list[tuple[int, int, int]]
 ) -> None:
-    """`version` is the model's that gave the metrics, and `events` its count at the last renewal for drift.
+    """Store a new generation of tables.
+
+    `version` is that of the model that gave the metrics, and `events` is the model's count of events when the
+    tables were last renewed for drift.
 
     `solved` has the number, the model version and the site version of each table that is new.
     """

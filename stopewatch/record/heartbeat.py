@@ -1,4 +1,4 @@
-"""The assimilator's sign of life: a small file, so that it can be read with Redis down."""
+"""The assimilator's heartbeat is a small file, so that it can be read while Redis is down."""
 
 import json
 import time
@@ -7,18 +7,19 @@ from dataclasses import asdict, dataclass, replace
 
 from stopewatch.record.folder import DataFolder, write_whole
 
-_FRESH = 5.0  # A heartbeat counts for so many seconds.
+_FRESH = 5.0  # A heartbeat is valid for this many seconds.
 
 
 @dataclass(frozen=True)
 class Heartbeat:
     time: float = 0.0
-    starting: str | None = "not started"  # This is what it is still doing before it can take events.
+    # This is what the assimilator is still doing before it can take events.
+    starting: str | None = "not started"
     queue: bool = False
     workers: int = 0
     trouble: str | None = None  # This names a fault of a machine, for which events wait.
-    deaths: int = 0  # The assimilator has died so often since it last got any work done.
-    # This is why the folder cannot be written. The reader of the heartbeat finds it out.
+    deaths: int = 0  # The assimilator has died this many times since it last completed any work.
+    # This is why the folder cannot be written. `listen` fills it in.
     disk_fault: str | None = None
 
     @property
@@ -28,7 +29,7 @@ class Heartbeat:
 
     @property
     def obstacle(self) -> str | None:
-        """Why events cannot be processed now."""
+        """Return why events cannot be processed now, or None if they can."""
         if self.disk_fault:
             return f"the data disk is full or has failed ({self.disk_fault})"
         if not self.alive:

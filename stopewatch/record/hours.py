@@ -1,6 +1,6 @@
-"""Summaries of the events of each hour, so that a month costs a reader little more than a shift.
+"""This module summarises each hour's events, so that reading a month costs little more than a shift.
 
-A stored summary is only a short cut. Where there is none, or an event has changed since, it is made afresh.
+Stored summaries are only a cache. Where there is none, or an event has changed since, it is computed again.
 """
 
 import json
@@ -18,13 +18,14 @@ from stopewatch.record import events
 from stopewatch.record.folder import Database, DataFolder
 
 HOUR = 3600
-LARGEST = 5  # A summary names so many events.
-_SHORTEST_GAP = 60.0  # This gap, in seconds, keeps a summary to 60 runs at most.
+LARGEST = 5  # A summary names this many of the largest events.
+# A gap of more seconds than this ends a run of events, so a summary has 60 runs at most.
+_SHORTEST_GAP = 60.0
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Its field names are stored."""
+    """This summarises the events of up to an hour. Its field names are stored, so they must not change."""
 
     start: float
     end: float
@@ -32,7 +33,7 @@ class Summary:
     rejected_picked: int  # This counts the rejected events that had picks.
     initial_rms: float | None  # The residuals are means over the assimilated events.
     rms: float | None
-    # The rest leaves out the events that others have superseded.
+    # The remaining fields leave out the events that are reported under another id.
     statuses: dict[str, int]
     blasts: int
     located: int
@@ -86,7 +87,10 @@ def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def between(db: Database, start: float, end: float) -> Iterator[Summary]:
-    """Of start <= time < end, an hour at a time and oldest first. Hours with no events may be left out."""
+    """Yield summaries of start <= time < end, an hour at a time and oldest first.
+
+    Times are in seconds since 1970. Hours with no events may be left out.
+    """
     query = "SELECT hour, summary FROM event_hours WHERE hour > ? AND hour < ? ORDER BY hour"
     for hour, stored in db.execute(query, (start - HOUR, end)).fetchall():
         if stored and start <= hour and hour + HOUR <= end:
@@ -96,7 +100,7 @@ def between(db: Database, start: float, end: float) -> Iterator[Summary]:
 
 
 def activity(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
-    """Counts and mean residuals for each hour that has events, from the one that holds `start`."""
+    """Return counts and mean residuals for each hour with events, from the hour that holds `start`."""
     first = start // HOUR * HOUR
     return [
         {"time": format_time(each.start), "events": each.in_rates, "rejected": each.rejected_picked}
@@ -107,14 +111,14 @@ def activity(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
 
 
 def places(db: Database, summary: Summary, most: int) -> list[tuple[float, float, float]]:
-    """Mine coordinates of the first located events that a summary covers."""
+    """Return the mine coordinates of the first located events that a summary covers."""
     query = f"""SELECT x, y, z FROM events INDEXED BY events_by_time WHERE time >= ? AND time < ?
         AND x IS NOT NULL AND {events.NOT_WITHDRAWN} AND {events.SUCCESSOR} IS NULL LIMIT ?"""
     return [tuple(row) for row in db.execute(query, (summary.start, summary.end, most))]
 
 
 def store_next(folder: DataFolder) -> bool:
-    """Store one summary that is missing. False if only the hours that are still changing are left."""
+    """Store one missing summary. Return False if only hours that are still changing are left."""
     query = f"""SELECT hour FROM event_hours WHERE summary IS NULL AND NOT EXISTS
         (SELECT 1 FROM events WHERE status = 'pending' AND time >= hour AND time < hour + {HOUR})
         AND hour < (SELECT max(hour) FROM event_hours WHERE hour <= ?) ORDER BY hour DESC LIMIT 1"""

@@ -1,4 +1,4 @@
-"""The filter's state on disk: an atomic checkpoint, and the inputs of every step since."""
+"""The filter's state is kept on disk as an atomic checkpoint, and the inputs of every step since."""
 
 import json
 import zlib
@@ -49,7 +49,7 @@ def steps_after(folder: DataFolder, version: int) -> Iterator[Inputs]:
 
 
 def save_checkpoint(folder: DataFolder, data: bytes, version: int) -> None:
-    """`data` is the packed state of that version."""
+    """Write `data`, the packed state at `version`, and delete the logged inputs up to that version."""
     write_whole(folder.checkpoint, data, zlib.crc32(data).to_bytes(4, "little"))
     with folder.writing() as db:
         db.execute("DELETE FROM replay WHERE version <= ?", (version,))
@@ -67,9 +67,10 @@ def _checkpoint_data(folder: DataFolder) -> memoryview | None:
 def restore(
     folder: DataFolder, filed: Site, engine_for: Callable[[Site, State | None], Engine]
 ) -> tuple[Engine, bool]:
-    """The filter as last committed, and whether it is an older release's, whose test has seen no event.
+    """Return the filter as last committed, and whether its state was upgraded from format 1 or 2.
 
-    Nothing is written.
+    After such an upgrade the test for change has seen no event. `filed` is the site file's site, without
+    amendments. Nothing is written.
     """
     db, data = folder.db, _checkpoint_data(folder)
     stored = unpack(Any, data) if data else None
@@ -101,7 +102,7 @@ def restore(
 def amend(
     db: Database, engine: Engine, filed: Site, engine_for: Callable[[Site, State | None], Engine]
 ) -> Engine:
-    """The step at which amendments come into force."""
+    """Take the step at which amendments come into force, and return the engine for the amended site."""
     site = amendments.site_at(db, filed, engine.state.version + 1)
     carry_over(engine.state, engine.site, site)
     return engine_for(site, engine.state)

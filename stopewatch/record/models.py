@@ -1,4 +1,4 @@
-"""The published model, its hourly history, and each zone's time series."""
+"""This module stores the published model, its hourly history, and each zone's time series."""
 
 import uuid
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from stopewatch.record.packing import pack, unpack
 _PRESENT = 0
 _HOUR = 3600
 _ZONE_STEP = 600
-# Past the first number of hours of age, one model is kept for the second number of hours.
+# Each pair is an age and an interval in hours. Beyond that age, one model is kept for each interval.
 _THINNING = ((3 * 24, 6), (14 * 24, 24), (90 * 24, 7 * 24))
 
 
@@ -33,7 +33,7 @@ def publish(db: Database, model: Model, version: int, time: float | None) -> Non
             query = "UPDATE models SET slot = (SELECT max(slot) + 1 FROM models) WHERE slot = ?"
             db.execute(query, (_PRESENT,))
             _thin(db, min(time, last.time, now))
-        if time < last.time:  # A wrong clock has been put right, so what it dated in the future is dropped.
+        if time < last.time:  # A wrong clock has been corrected, so what it dated in the future is dropped.
             db.execute("DELETE FROM models WHERE time > ?", (max(time, now),))
             db.execute("DELETE FROM zone_series WHERE time > ?", (max(time, now),))
     row = (_PRESENT, version, time, uuid.uuid4().hex, pack(model))
@@ -43,7 +43,8 @@ def publish(db: Database, model: Model, version: int, time: float | None) -> Non
 def _thin(db: Database, now: float) -> None:
     """Keep the first snapshot of each span, so that what survives one pass also survives the next.
 
-    This cannot be undone, so `now` is a time that two models in turn, and the machine's clock, have reached.
+    Deletion cannot be undone, so `now` is a time that two successive models and the machine's clock have all
+    reached.
     """
     spans = set()
     for snapshot in history(db):
@@ -55,14 +56,14 @@ def _thin(db: Database, now: float) -> None:
 
 
 def delete_older(db: Database, seconds: float) -> None:
-    """Delete the past models that are more than so much older than the present one, and than now."""
+    """Delete the past models that are more than `seconds` older than both the present model and the clock."""
     if (present := find(db)) and present.time is not None:
         oldest = min(present.time, wall_time()) - seconds
         db.execute("DELETE FROM models WHERE slot != ? AND time < ?", (_PRESENT, oldest))
 
 
 def history(db: Database) -> list[Published]:
-    """Every model that has a time, oldest first."""
+    """Return every model that has a time, oldest first."""
     rows = db.execute(
         "SELECT slot, version, time, tag FROM models WHERE time IS NOT NULL ORDER BY time, version"
     )
@@ -70,7 +71,7 @@ def history(db: Database) -> list[Published]:
 
 
 def find(db: Database, at: float | None = None) -> Published | None:
-    """The present model, or the newest one that is no later than `at`."""
+    """Return the present model, or the newest one that is no later than `at`."""
     if at is not None:
         return next((each for each in reversed(history(db)) if (each.time or 0) <= at + 1e-6), None)
     row = db.execute("SELECT slot, version, time, tag FROM models WHERE slot = ?", (_PRESENT,)).fetchone()

@@ -1,4 +1,4 @@
-"""Hourly stacks of noise in the record, and the series that follow from them."""
+"""This module stores hourly stacks of noise correlations, and the dv/v series measured from them."""
 
 from collections import defaultdict
 from dataclasses import astuple
@@ -14,7 +14,7 @@ from stopewatch.settings.waveforms import MEMORY, NoiseSettings
 
 
 def hours(db: Database) -> list[int]:
-    """That have a stack, in order."""
+    """Return the hours that have a stack, in order."""
     return [row[0] for row in db.execute("SELECT hour FROM noise_stacks ORDER BY hour")]
 
 
@@ -28,24 +28,24 @@ def load(db: Database, hour: int) -> Stack | None:
 
 
 def resume(db: Database, hour: int, empty: Stack) -> Stack:
-    """`empty` with what is stored of the hour."""
+    """Return the stack `empty` with what is stored of the hour added to it."""
     return empty.plus(stored) if (stored := load(db, hour)) else empty
 
 
 def long_stack(db: Database, count: int) -> Stack | None:
-    """The sum of the newest hours."""
+    """Return the sum of the newest `count` hourly stacks, or None if there are none."""
     return _summed(db, hours(db)[-count:])
 
 
 def change_map(db: Database, site: Site, before: list[int], after: list[int]) -> maps.ChangeMap:
-    """Between two runs of stacked hours. May raise `NoMap`."""
+    """Map the velocity change between two lists of stacked hours. This may raise `NoMap`."""
     earlier, later = _summed(db, before), _summed(db, after)
     assert earlier and later
     return maps.between(earlier, later, site.layout.grid, site.settings.noise)
 
 
 def revision(db: Database) -> int:
-    """It rises whenever a stack does."""
+    """Return a counter that rises whenever a stack is stored."""
     return get_fact(db, "noise_revision") or 0
 
 
@@ -57,13 +57,13 @@ def _summed(db: Database, chosen: list[int]) -> Stack | None:
 
 
 def is_too_late(db: Database, hour: int) -> bool:
-    """Whether stacks that the hour must be compared with have been deleted."""
+    """Return whether stacks that the hour must be compared with have been deleted."""
     earlier = db.execute("SELECT count(*) FROM noise_stacks WHERE hour < ?", (hour,)).fetchone()[0]
     return bool(get_fact(db, "noise_pruned")) and earlier < MEMORY
 
 
 def put(db: Database, hour: int, stack: Stack) -> None:
-    """Store an hour. It and those after it are then to be measured."""
+    """Store an hour's stack, and mark that hour and all later ones as still to be measured."""
     db.execute("INSERT OR REPLACE INTO noise_stacks VALUES (?, ?)", (hour, pack(stack)))
     set_fact(db, "noise_revision", revision(db) + 1)
     set_fact(db, "noise_unmeasured", min(hour, get_fact(db, "noise_unmeasured") or hour))
@@ -80,7 +80,10 @@ def is_behind(db: Database) -> bool:
 
 
 def measure_next(folder: DataFolder, settings: NoiseSettings) -> int | None:
-    """Compare the first hour that waits with its partners, and solve the day up to it. Returns that hour."""
+    """Measure the first waiting hour against earlier ones, and solve the series for the day up to it.
+
+    Return that hour, or None if none waits.
+    """
     db = folder.db
     if (hour := get_fact(db, "noise_unmeasured")) is None or (stack := load(db, hour)) is None:
         return None
@@ -97,7 +100,7 @@ def measure_next(folder: DataFolder, settings: NoiseSettings) -> int | None:
 
 
 def pass_over(db: Database) -> None:
-    """Go on from the first hour that waits."""
+    """Mark the first waiting hour as done, so that the next stored hour is measured next."""
     query = "SELECT min(hour) FROM noise_stacks WHERE hour > ?"
     set_fact(db, "noise_unmeasured", db.execute(query, (get_fact(db, "noise_unmeasured"),)).fetchone()[0])
 
@@ -126,7 +129,7 @@ def prune(db: Database, keep: int) -> None:
 
 
 def readings(db: Database, start: float, end: float) -> dict[str, list[Reading]]:
-    """Of the hours with start <= hour < end, by sensor and in order."""
+    """Return the readings with start <= hour < end, by sensor and in order."""
     found = defaultdict(list)
     for row in db.execute(
         "SELECT * FROM noise_readings WHERE hour >= ? AND hour < ? ORDER BY hour", (start, end)

@@ -1,4 +1,4 @@
-"""The log of what happened to alerts, and the outbox that takes it to webhooks."""
+"""This module holds the log of what happened to alerts, and the outbox that takes it to webhooks."""
 
 import json
 from dataclasses import dataclass
@@ -8,11 +8,12 @@ from typing import Any
 from stopewatch.events import format_time
 from stopewatch.record.folder import Database, get_fact, set_fact
 
-_LONGEST_WAIT = 5.0  # While a notice is still news, its tries are at most so many seconds apart.
-_NEWS_FOR = 720  # So many tries take an hour. After that there is one a minute.
+_LONGEST_WAIT = 5.0  # At first, attempts to deliver a notice are at most this many seconds apart.
+_NEWS_FOR = 720  # This many attempts take an hour. After that there is one a minute.
 # No retry is put off for more seconds than this, so a later date is from another clock.
 _FURTHEST_DUE = 130.0
-_REFUSALS = 3  # A notice whose content is refused so often no longer holds up the next of its alert.
+# A notice whose content is refused this many times no longer holds up the next one of its alert.
+_REFUSALS = 3
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Notice:
 
     @property
     def is_silent(self) -> bool:
-        """What a shelved alert's condition does is logged, and wakes nobody."""
+        """Return whether the notice is logged but not delivered, because its alert is already shelved."""
         return self.body["data"]["state"] == "shelved" and self.body["type"] != "alert.shelved"
 
 
@@ -60,7 +61,7 @@ def highest_level(db: Database, alert_id: str) -> str:
 
 
 def latest_steps(db: Database, alert_id: str, count: int) -> list[Row]:
-    """What was done to an alert, oldest first, less the updates of its size."""
+    """Return the last `count` actions on an alert, oldest first, leaving out mere updates."""
     query = """SELECT time, action, who, why FROM notices WHERE alert_id = ? AND action != 'updated'
         ORDER BY seq DESC LIMIT ?"""
     return db.execute(query, (alert_id, count)).fetchall()[::-1]
@@ -82,7 +83,9 @@ def post(db: Database, webhooks: list[str]) -> None:
 
 
 def due(db: Database, webhook: str, now: float) -> list[Notice]:
-    """Of each alert only the first notice that waits, so that none can overtake an earlier one.
+    """Return the notices that are due for delivery to a webhook.
+
+    Only each alert's first waiting notice is given, so that none can overtake an earlier one.
 
     `now` is by the monotonic clock, which starts again when the machine does.
     """
@@ -110,7 +113,10 @@ def failed(db: Database, webhook: str, notice: Notice, error: str, retry_from: f
 
 
 def pass_over(db: Database, webhook: str, notice: Notice) -> bool:
-    """Give up a notice that keeps being refused, if a later one waits to tell the alert's whole state."""
+    """Drop a notice that keeps being refused, if a later one of its alert waits. Return whether it did.
+
+    The later notice carries the alert's whole state.
+    """
     return bool(
         db.execute(
             """DELETE FROM outbox WHERE webhook = ?1 AND notice = ?2 AND attempts >= ?3 AND EXISTS
@@ -122,7 +128,7 @@ def pass_over(db: Database, webhook: str, notice: Notice) -> bool:
 
 
 def undelivered(db: Database, webhook: str) -> tuple[int, float | None, str | None]:
-    """How many notices wait for a webhook, since when, and the oldest one's last error."""
+    """Return how many notices wait for a webhook, since when, and the oldest one's last error."""
     query = "SELECT count(*), min(time), error FROM outbox JOIN notices ON seq = notice WHERE webhook = ?"
     count, since, error = db.execute(query, (webhook,)).fetchone()
     return count, since, error

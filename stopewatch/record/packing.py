@@ -1,4 +1,4 @@
-"""Dataclasses and arrays as bytes, with no pickle.
+"""This module serialises dataclasses and arrays to bytes, without pickle.
 
 The layout is an 8-byte length, that much JSON, then the raw arrays. In the JSON an array is
 `{"$array": [dtype, shape, offset]}`. Only the caller's type hints decide what gets built. The
@@ -59,7 +59,7 @@ _hints = cache(get_type_hints)
 
 @cache
 def _names(kind: type) -> dict[str, str]:
-    """Each field's stored name, and its name in the code."""
+    """Return each field's name in the code, by its stored name."""
     fields = [field.name for field in dataclasses.fields(kind)]
     names = stored_names(kind) or dict(zip(fields, fields, strict=True))
     if sorted(names.values()) != sorted(fields):
@@ -68,7 +68,7 @@ def _names(kind: type) -> dict[str, str]:
 
 
 def build(kind: Any, value: Any) -> Any:
-    """A value of type `kind`, from one that was unpacked as `Any`."""
+    """Build a value of type `kind`, from one that was unpacked as `Any`."""
     if not isinstance(value, dict | list):
         return value
     origin, arguments = get_origin(kind), get_args(kind)

@@ -1,4 +1,4 @@
-"""The rays of the newest events, kept only to be looked at."""
+"""This module stores the rays of the newest events, which are kept only for display."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from stopewatch.location.observation import Rays
 from stopewatch.record.folder import Database
 from stopewatch.record.packing import pack, unpack
 
-KEPT = 1000  # The rays of so many revisions are kept.
+KEPT = 1000  # The rays of this many revisions are kept.
 _STEPS = 2**16 - 1
 
 
@@ -38,7 +38,10 @@ def keep(db: Database, seq: int, rays: Rays | None, grid: Grid) -> None:
 
 
 def of_event(db: Database, event_id: str) -> dict[int, Floats]:
-    """Paths from the source to the sensor in mine coordinates, by the pick's place in the event."""
+    """Return an event's ray paths, by the index of the pick in the event.
+
+    Each is (corners, 3) in mine coordinates, and runs from the source to the sensor.
+    """
     row = db.execute("SELECT paths FROM events JOIN rays USING (seq) WHERE id = ?", (event_id,)).fetchone()
     if row is None:
         return {}

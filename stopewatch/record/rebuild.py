@@ -1,6 +1,6 @@
-"""The new record of a rebuild. It is filled a little at a time, so it can be resumed and can catch up.
+"""This module fills the new record of a rebuild a little at a time, so that it can resume and catch up.
 
-The fact "rebuild" says how far it has come. A service that starts on the new folder ends the rebuild.
+The stored fact "rebuild" holds its progress. A service that starts on the new folder ends the rebuild.
 """
 
 from collections import Counter
@@ -15,10 +15,10 @@ from stopewatch.record import amendments, carried_alerts, events, notices, swarm
 from stopewatch.record.backup import require_empty
 from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact
 
-_AT_ONCE = 500  # So many events are copied in one transaction.
+_AT_ONCE = 500  # This many events are copied in one transaction.
 _CURRENT = """SELECT events.id, seq, time, status, received, picks, method, unzipped(body) body
     FROM events JOIN revisions USING (seq)"""
-# What a rebuild keeps as it is. The samples behind the noise and the detections are gone.
+# A rebuild copies these rows unchanged. The samples behind the noise and the detections are gone.
 _COPIED = {
     **dict.fromkeys(("tokens", "sessions", "bookmarks"), "1"),
     **dict.fromkeys(("noise_stacks", "noise_links", "noise_readings", "detections"), "1"),
@@ -38,7 +38,7 @@ def copy_events(
     """Start or resume a folder in which each event's last revision is pending, in time order.
 
     Events before `since`, and those whose picks have been deleted, keep their results and are not replayed.
-    `show` is told, again and again, how many events have been copied.
+    `show` is called repeatedly with the number of events copied.
     """
     target = _open(source, path, since)
     progress, old = get_fact(target.db, "rebuild"), source.db
@@ -53,7 +53,7 @@ def copy_events(
                 _enter(old, db, row, sensors, progress["since"])
             if not rows:
                 _copy_rest(old, db)
-                # Of twins, the sent picks now go into the model.
+                # Where an event was both detected and sent, only the sent picks now go into the model.
                 db.execute(f"UPDATE events SET counted = 1 WHERE {events.SUCCESSOR} IS NOT NULL")
             progress["after"] = (rows[-1]["time"], rows[-1]["id"]) if rows else None
             set_fact(db, "rebuild", progress)
@@ -64,7 +64,7 @@ def copy_events(
 
 
 def _open(source: DataFolder, path: Path, since: float | None) -> DataFolder:
-    """The new folder, locked against a service and another rebuild."""
+    """Open the new folder, and lock it against a service and another rebuild."""
     instance = get_fact(source.db, "instance")
     if not (path / "format.json").exists():
         require_empty(path)
@@ -104,7 +104,7 @@ def _enter(old: Database, db: Database, row: Row, sensors: set[str], since: floa
 def _keep_results(old: Database, db: Database, row: Row) -> None:
     seq = events.newest_seq(db)
     stood = old.execute("SELECT * FROM events WHERE id = ? AND seq = ?", (row["id"], row["seq"])).fetchone()
-    if stood is None:  # It was revised just now, so it will come again.
+    if stood is None:  # The event was revised just now, so it will be copied again.
         return
     columns = dict(stood) | {"seq": seq, "model_version": None}
     if stood["reason"] == WITHDRAWN:
@@ -137,7 +137,7 @@ def _copy_rest(old: Database, db: Database) -> None:
 
 
 def catch_up(source: DataFolder, target: DataFolder, sensors: set[str]) -> int:
-    """Copy the next of the events and amendments that the source has taken since. Returns how many events."""
+    """Copy the next events and amendments that the source has since received. Return how many events."""
     progress = get_fact(target.db, "rebuild")
     with source.reading() as old, target.writing() as db:
         amendments.copy(old, db)
@@ -149,7 +149,7 @@ def catch_up(source: DataFolder, target: DataFolder, sensors: set[str]) -> int:
         ).fetchall()
         for row in rows:
             event = _enter(old, db, row, sensors, progress["since"])
-            # It is entered as it was before a sent twin could supersede it.
+            # A detection is entered as it was before a sent event could supersede it.
             if row["method"] == "automatic_picks":
                 _copy_rows(old, db, "detections", "id = ?", event.id)
                 db.execute("UPDATE detections SET event = id WHERE id = ?", (event.id,))
@@ -162,28 +162,29 @@ def catch_up(source: DataFolder, target: DataFolder, sensors: set[str]) -> int:
 
 
 def pause(source: DataFolder, target: DataFolder) -> None:
-    """Bring the tokens, what came of waveforms, and the alerts of large events up to date."""
+    """Bring the tokens, the results from waveforms, and the alerts of large events up to date."""
     with source.reading() as old, target.writing() as db:
         _copy_rest(old, db)
         carried_alerts.copy_large_events(old, db)
 
 
 def kept(db: Database) -> Counter[str]:
-    """By status, the events of a rebuilt folder that were not replayed, but have their earlier results."""
+    """Count by status the events of a rebuilt folder that kept their results and were not replayed."""
     query = """SELECT status, count(*) FROM events INDEXED BY events_by_version
         WHERE model_version IS NULL AND status != 'pending' GROUP BY status"""
     return Counter(dict(db.execute(query).fetchall()))
 
 
 def is_published(db: Database) -> bool:
-    """Whether the filter has started on this folder, which it must also if no event is left to replay."""
+    """Return whether the filter has started on this folder, which it must even with no event to replay."""
     return get_fact(db, "summary") is not None
 
 
 def judge(target: DataFolder, lost: list[dict[str, Any]], *, drop_alerts: bool) -> str | None:
-    """Why a rebuild must not go into service, given the standing alerts that it has `lost`.
+    """Store and return why a rebuild must not go into service, or None if it may.
 
-    A replay of every event has judged them by the new settings. One that lacks events has not judged them.
+    `lost` holds the active alerts that it did not find again. A replay of every event has judged them by the
+    new settings. One that lacks events has not judged them.
     """
     query = f"""SELECT count(*) FROM events INDEXED BY events_by_version
         WHERE model_version IS NULL AND status = 'assimilated' AND {events.REPEAT} IS NULL"""
@@ -208,5 +209,5 @@ def end(folder: DataFolder) -> None:
         if progress.get("refusal"):
             raise StopewatchError(progress["refusal"])
         with folder.writing() as db:
-            set_fact(db, "posted", notices.newest(db))  # Alerts of the past are not news.
+            set_fact(db, "posted", notices.newest(db))  # The replay's alerts are not sent to webhooks.
             set_fact(db, "rebuild", None)

@@ -1,4 +1,4 @@
-"""Events placed again in a later model. Their first locations stay as they were."""
+"""This module stores the relocations of events in a later model. Their first locations stay as they were."""
 
 import json
 from dataclasses import asdict
@@ -12,12 +12,12 @@ from stopewatch.record.folder import Database, get_fact, set_fact
 if TYPE_CHECKING:
     from stopewatch.results import Location
 
-# After so many more events, the rock around an event is about as well known as it will be.
+# After this many more events, the rock around an event is about as well known as it will be.
 LATER_EVENTS = 1000
 
 
 def due(db: Database, limit: int) -> list[Row]:
-    """The next assimilated events that enough others have followed."""
+    """Return the next assimilated events to relocate, which `LATER_EVENTS` revisions have followed."""
     if (after := get_fact(db, "relocated_to")) is None:
         after = db.execute("SELECT coalesce(max(seq), 0) FROM relocations").fetchone()[0]
     return db.execute(
@@ -29,7 +29,10 @@ def due(db: Database, limit: int) -> list[Row]:
 
 
 def keep(db: Database, places: list[tuple[int, "Location | None"]], events: int) -> None:
-    """A place that a rebuild has carried over stays, since this model may never have held its event."""
+    """Store relocations, each given with its revision's number.
+
+    One that a rebuild has carried over stays, since this model may never have assimilated its event.
+    """
     rows = [(seq, events, place and json.dumps(asdict(place), default=format_time)) for seq, place in places]
     db.executemany("INSERT OR IGNORE INTO relocations VALUES (?, ?, ?)", rows)
     if rows:

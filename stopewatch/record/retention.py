@@ -1,4 +1,4 @@
-"""What becomes of old data, and how long the disk will last.
+"""This module archives and deletes old data, and estimates how long the disk will last.
 
 Archiving compresses, and loses nothing. Deleting happens only at an age that the site file states. Both go
 through the revisions in order, a few at a time, and note in a fact how far they have come.
@@ -15,14 +15,17 @@ from stopewatch.record.folder import Database, DataFolder, Taken, get_fact, set_
 from stopewatch.settings.upkeep import RetentionSettings
 
 DAY = 86400.0
-_AT_ONCE = 200  # So many revisions take a few tens of milliseconds, during which no other writer can write.
+_AT_ONCE = 200  # This many revisions take a few tens of milliseconds, during which no other writer can write.
 _TEXT_COLUMNS = {"revisions": "body", "pick_results": "picks", "densities": "result"}
 _SAMPLE_SECONDS, _TREND_SECONDS = 3600.0, 7 * DAY  # A trend over a week evens out the shifts.
 _SHORTEST_TREND = DAY  # A shorter trend would extrapolate a swarm, or a first upload of old events.
 
 
 def _rewrite(db: Database, table: str, first: int, last: int, change: Callable[[str], str | bytes]) -> None:
-    """Rows are deleted and put back, because SQLite frees no page for rows that only shrink."""
+    """Apply `change` to a table's text column, for the revisions from `first` to `last`.
+
+    Rows are deleted and put back, because SQLite frees no page for rows that only shrink.
+    """
     column, span = _TEXT_COLUMNS[table], "seq BETWEEN ? AND ?"
     rows: list[dict[str, Any]] = [
         dict(row) for row in db.execute(f"SELECT * FROM {table} WHERE {span}", (first, last))
@@ -48,7 +51,7 @@ def _delete_densities(db: Database, first: int, last: int) -> None:
 
 
 def _next_span(db: Database, after: int, before_time: float, now: float) -> int:
-    """The last of the next few revisions that are old enough, and that come before every pending one.
+    """Return the last of the next few revisions that are old enough, and come before every pending one.
 
     One that was received while the machine's clock was ahead is as old as the revisions that follow it.
     """
@@ -67,7 +70,7 @@ def _next_span(db: Database, after: int, before_time: float, now: float) -> int:
 
 
 def tidy(folder: DataFolder, settings: RetentionSettings, now: float) -> bool:
-    """Do a little of what is due. False if nothing was, or if a backup is being taken."""
+    """Do a little of the archiving and deleting that is due. Return False if none is, or during a backup."""
     rules = (
         ("archived_to", settings.archive_days, _archive),
         ("picks_deleted_to", settings.picks_days, _delete_picks),
@@ -94,7 +97,7 @@ def free_megabytes(folder: DataFolder) -> float:
 
 
 def record_megabytes(db: Database) -> tuple[float, float]:
-    """What the record holds, and the room in its file that it will fill before the file grows."""
+    """Return the megabytes that the record uses, and the free megabytes inside its file."""
     size, pages, spare = (
         db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_size", "page_count", "freelist_count")
     )
@@ -109,10 +112,13 @@ def note_size(folder: DataFolder, now: float) -> None:
 
 
 def days_left(folder: DataFolder, reserve_mb: float) -> float | None:
-    """Until events are refused, if the record grows as it has lately. None if it does not, or is too new."""
+    """Return the days until events are refused for lack of space, at the record's recent rate of growth.
+
+    Return None if it is not growing, or the trend is too short.
+    """
     if not (samples := get_fact(folder.db, "sizes")):
         return None
-    # From the smallest, because archiving a long past makes the record shrink for a while.
+    # The trend starts at the smallest size, because archiving a long past shrinks the record for a while.
     (then, least), (now, size) = min(samples, key=lambda sample: sample[1]), samples[-1]
     if now - then < _SHORTEST_TREND or size <= least:
         return None

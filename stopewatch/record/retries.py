@@ -1,4 +1,4 @@
-"""Another turn for rejected events."""
+"""This module queues rejected events to be processed again."""
 
 from collections.abc import Iterator
 
@@ -6,13 +6,13 @@ from stopewatch.errors import StopewatchError
 from stopewatch.record import events
 from stopewatch.record.folder import Database, DataFolder
 
-# How the reasons begin that blame the processing, and not the picks.
+# A reason that begins with one of these is a failure of the processing, and not of the picks.
 _FAILURES = ("every worker that", "locating it failed", "the assimilator died", "its analysis was refused")
 _AT_ONCE = 200
 
 
 def rejected(db: Database, start: float | None, end: float | None, *, any_reason: bool) -> Iterator[str]:
-    """The ids of rejected events, oldest first."""
+    """Yield the ids of events rejected for a processing failure, or for `any_reason`, oldest first."""
     after = (-1e18 if start is None else start, "")
     while rows := db.execute(
         f"""SELECT time, id, reason FROM events WHERE status = 'rejected' AND seq > 0
@@ -24,7 +24,7 @@ def rejected(db: Database, start: float | None, end: float | None, *, any_reason
 
 
 def retry(folder: DataFolder, ids: list[str], now: float) -> int:
-    """Make rejected events pending again, behind those that wait. Returns how many still had their picks."""
+    """Make rejected events pending again, behind those that wait. Return how many still had their picks."""
     for event_id in ids:
         if (row := events.find(folder.db, event_id)) is None:
             raise StopewatchError(f"no event has the id {event_id!r}; nothing was changed")

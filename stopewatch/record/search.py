@@ -1,4 +1,4 @@
-"""Searches of the located events, which use an index when what they ask for is rare."""
+"""This module searches the located events, using the index of a condition that few of them meet."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -10,7 +10,7 @@ from stopewatch.record.events import NOT_WITHDRAWN, REPEAT
 from stopewatch.record.folder import Database
 
 Order = Literal["time", "time-asc", "magnitude", "magnitude-asc"]
-_RARE = 20_000  # So many matches can still be sorted at once.
+_RARE = 20_000  # Up to this many matches can be sorted at once.
 _PLACE = "x BETWEEN :west AND :east AND y BETWEEN :south AND :north"
 _DEPTH = "z BETWEEN :low AND :high"
 _MAGNITUDE = "magnitude BETWEEN :least AND :most"
@@ -19,7 +19,7 @@ _SPAN = "time BETWEEN :start AND :end"
 
 @dataclass(frozen=True)
 class Bounds:
-    """Each includes its ends. Places are in mine coordinates."""
+    """These are the inclusive limits of a search, in seconds since 1970 and mine coordinates."""
 
     start: float = -inf
     end: float = inf
@@ -36,7 +36,7 @@ class Bounds:
 
 
 def located(db: Database, bounds: Bounds, order: Order) -> Iterator[Row]:
-    """Events in order, read only as far as they are taken. Those with no magnitude come last by magnitude.
+    """Yield the matching events lazily and in order. In an order by magnitude, those with none come last.
 
     A withdrawn event is left out. An event with two ids is given once, unless it is asked for by id. The time
     that orders them is that of their first arrivals. Equal magnitudes come newest first.

@@ -1,8 +1,8 @@
-"""When each sender's last events came, beside the times that it gave them."""
+"""This module records when each sender's last events were received, and the times that it gave them."""
 
 from stopewatch.record.folder import Database
 
-_KEPT = 600  # So many requests are kept for each sender, which is ten minutes at one a second.
+_KEPT = 600  # This many requests are kept for each sender, which is ten minutes at one a second.
 
 
 def note(db: Database, sender: str | None, received: float, time: float) -> None:
@@ -15,7 +15,10 @@ def note(db: Database, sender: str | None, received: float, time: float) -> None
 
 
 def receipts(db: Database) -> dict[str, list[tuple[float, float]]]:
-    """By sender, oldest first: when a request came, and its newest event's time. Both are since 1970."""
+    """Return, by sender and oldest first, when each request came and the time of its newest event.
+
+    Both are in seconds since 1970.
+    """
     found: dict[str, list[tuple[float, float]]] = {}
     query = "SELECT sender, received, time FROM receipts ORDER BY sender, number"
     for sender, received, time in db.execute(query):

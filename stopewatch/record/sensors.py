@@ -1,4 +1,4 @@
-"""When each sensor was last heard, and how many events it has missed since."""
+"""This module records each sensor's last pick, and how many events it has missed since."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,9 +9,10 @@ from stopewatch.record.folder import Database
 @dataclass
 class Misses:
     sensor: str
-    events: int = 0  # Since its last pick, it was near enough to pick so many events.
-    heard: int = 0  # This revision held that pick.
-    quiet: int | None = None  # By this revision its silence could no longer be chance.
+    # Since its last pick, the sensor has missed this many events that were near enough to pick.
+    events: int = 0
+    heard: int = 0  # This revision held the sensor's last pick.
+    quiet: int | None = None  # By this revision the sensor had missed too many events for chance to explain.
 
 
 def last_pick_times(db: Database) -> dict[str, float]:

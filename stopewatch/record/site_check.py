@@ -1,4 +1,4 @@
-"""Whether a site file still describes the mine that a data folder holds."""
+"""This module checks whether a site file still describes the mine that a data folder holds."""
 
 import hashlib
 import logging
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def _foundations(site: Site) -> dict[str, Any]:
-    """What the stored ensemble rests on. Every other setting may change between starts."""
+    """Return the settings that the stored ensemble depends on. Every other may change between starts."""
     settings, layout = site.settings, site.layout
     places = layout.grid.to_mine(layout.sensors).round(3).tolist()
     return {
@@ -42,13 +42,13 @@ def _foundations(site: Site) -> dict[str, Any]:
 
 
 def _anisotropy(site: Site) -> list[str | None]:
-    """The whole mine's, and then each domain's."""
+    """Return the stated anisotropy as JSON, for the whole mine and then for each domain."""
     stated = [site.settings.anisotropy, *(domain.anisotropy for domain in site.settings.domains)]
     return [each.model_dump_json(exclude_defaults=True) if each else None for each in stated]
 
 
 def _geology(site: Site) -> str:
-    """Of the files' contents, so that they may be moved."""
+    """Return a checksum of the domains and borehole logs. It ignores file names, so files may be moved."""
     digest = hashlib.sha256(site.domains.index.tobytes())
     for domain in site.settings.domains:
         digest.update(domain.model_dump_json(exclude_defaults=True).encode())
@@ -68,7 +68,7 @@ def check_fit(folder: DataFolder, site: Site, *, adopt: bool = True) -> None:
     if before is None or not _has_model(folder):
         amendments.check_all(folder.db, site)
         if site.settings.logs:
-            geology.study(site)  # a log that cannot be used is refused before anything rests on it
+            geology.study(site)  # This refuses an unusable borehole log before anything depends on it.
         if adopt:
             with folder.writing() as db:
                 set_fact(db, "site", now)
@@ -116,7 +116,7 @@ def _has_model(folder: DataFolder) -> bool:
 
 
 def _stored_foundations(data: Path) -> dict[str, Any] | None:
-    """What the folder's model rests on, or None if it has no model."""
+    """Return the settings that the folder's model depends on, or None if it has no model."""
     if not (data / "format.json").exists():
         return None
     folder = DataFolder(data, migrate=False)
@@ -125,7 +125,7 @@ def _stored_foundations(data: Path) -> dict[str, Any] | None:
 
 
 def _as_released(path: Path, stored: dict[str, Any] | None) -> Site | None:
-    """The site as earlier releases read it, if that is what the stored model rests on."""
+    """Return the site as earlier releases read it, or None unless the stored model was built on that."""
     if stored is None:
         return None
     try:

@@ -1,8 +1,8 @@
-"""A copy of a record that is in use, made without holding one view of it for long.
+"""This module copies a record that is in use, without holding a long read transaction.
 
-While anyone reads one moment of the record, SQLite must keep all that is written after it in the write-ahead
-log. So the bulk, which is settled and no longer changes, is copied in short reads. One last read takes what
-has changed since and all the other tables, and the copy is the record of that moment.
+While a read transaction is open, SQLite must keep all later writes in the write-ahead log. So the bulk, which
+is settled and no longer changes, is copied in short transactions. One last transaction takes what has changed
+since and all the other tables, and the copy is the record as of that transaction.
 """
 
 import os
@@ -71,7 +71,7 @@ def copy_record(folder: DataFolder, target: Path) -> None:
 
 
 def _copy_settled(folder: DataFolder, copy: Database, table: str) -> int:
-    """Copy the rows that come before anything that can still be written. Returns the last key."""
+    """Copy the rows that come before anything that can still be written. Return the last key."""
     key = _BULK[table]
     in_order = "batches" if key == "version" else "pick_results"  # Revisions are settled in order.
     query = f"SELECT coalesce(max({key}), 0) FROM source.{in_order}"
@@ -110,7 +110,7 @@ def _copy_hour(copy: Database, hour: int) -> None:
 
 
 def _empty_log(folder: DataFolder) -> None:
-    """Reads that follow each other closely would leave SQLite no moment to do this by itself."""
+    """Truncate a large write-ahead log, which SQLite has no chance to do between closely spaced reads."""
     with suppress(FileNotFoundError):
         if Path(f"{folder.record}-wal").stat().st_size > LOG_BYTES:
             with closing(sqlite3.connect(folder.record, timeout=_LOG_WAIT_MS / 1000)) as db:

@@ -1,4 +1,4 @@
-"""Detections in the record, and the events that they become."""
+"""This module stores the detections in waveforms, and the events that they become."""
 
 import json
 from dataclasses import asdict
@@ -22,13 +22,16 @@ from stopewatch.swarms.polarisation import Motion
 if TYPE_CHECKING:
     from stopewatch.swarms.scan import Detection
 
-_LONGEST = 100.0  # A detection lasts at most so many seconds.
-_SAME_PICK = 5.0  # Picks within so many standard deviations of an automatic pick mark the same arrival.
-_KNOWN = 1000  # A calibration takes so many of the newest detections whose location is known.
+_LONGEST = 100.0  # A detection lasts at most this many seconds.
+_SAME_PICK = 5.0  # Picks within this many standard deviations of an automatic pick mark the same arrival.
+_KNOWN = 1000  # A calibration takes this many of the newest detections whose location is known.
 
 
 def enter(db: Database, detection: "Detection", layout: Layout, now: float) -> None:
-    """Store a detection, and catalogue it unless the catalogue has it. A second look may improve on it."""
+    """Store a detection, and catalogue it unless the catalogue has it.
+
+    It replaces an earlier detection of the same signal that gave no event.
+    """
     rows = db.execute(
         "SELECT * FROM detections WHERE start BETWEEN ? AND ?", (detection.start - _LONGEST, detection.end)
     )
@@ -86,7 +89,10 @@ def supersede(db: Database, event: Event) -> None:
 
 
 def _has_same_picks(twin: Row, event: Event) -> bool:
-    """A detection may hold several events, of which only one was picked."""
+    """Return whether most of the picks that two events share agree in time.
+
+    The check is needed because a detection may hold several events, of which only one was picked.
+    """
     own = {(pick.sensor, pick.phase): pick for pick in Event.model_validate_json(twin["body"]).picks}
     agree = [
         abs((pick.time - other.time).total_seconds()) <= _SAME_PICK * (other.sigma or 0)
@@ -97,7 +103,7 @@ def _has_same_picks(twin: Row, event: Event) -> bool:
 
 
 def of_known_place(db: Database, layout: Layout) -> list[Known]:
-    """The newest detections that are one event, located from its picks, oldest first.
+    """Return the newest detections that hold a single event located from its picks, oldest first.
 
     Only a magnitude that was sent counts, or the scale would be calibrated on itself.
     """
@@ -126,12 +132,15 @@ def of_known_place(db: Database, layout: Layout) -> list[Known]:
 
 
 def newest_number(db: Database) -> int:
-    """It rises as detections are added."""
+    """Return a counter that rises as detections are added."""
     return db.execute("SELECT coalesce(max(rowid), 0) FROM detections").fetchone()[0]
 
 
 def keep_orientations(db: Database, fitted: dict[str, Orientation], site: Site) -> None:
-    """Each is kept with the time since which its sensor has been in place, and lapses if that is moved."""
+    """Store fitted sensor orientations, each with the time since which its sensor has been in place.
+
+    An orientation lapses when its sensor is moved.
+    """
     kept = {
         sensor: {"placed": site.layout.placed.get(sensor), "orientation": orientation.model_dump()}
         for sensor, orientation in fitted.items()
@@ -140,7 +149,7 @@ def keep_orientations(db: Database, fitted: dict[str, Orientation], site: Site) 
 
 
 def orientations(db: Database, site: Site) -> dict[str, Orientation]:
-    """Those that the site states, and for other sensors those that were fitted."""
+    """Return the sensor orientations that the site states, and the fitted ones of the other sensors."""
     return {
         sensor: Orientation(**kept["orientation"])
         for sensor, kept in (get_fact(db, "swarm_orientations") or {}).items()
@@ -149,20 +158,20 @@ def orientations(db: Database, site: Site) -> dict[str, Orientation]:
 
 
 def magnitudes(db: Database, start: float, end: float) -> tuple[Floats, int]:
-    """Of the detections of a time; and how many have none."""
+    """Return the magnitudes of the detections of a period, and the number of detections that have none."""
     rows = db.execute("SELECT magnitude FROM detections WHERE start >= ? AND start < ?", (start, end))
     every = np.array([row[0] for row in rows], dtype=float)
     return every[np.isfinite(every)], int(np.isnan(every).sum())
 
 
 def events_before(db: Database, end: float, seconds: float) -> int:
-    """Detected events, with every sub-event counted."""
+    """Count the events detected in the `seconds` before `end`, including every sub-event."""
     query = "SELECT total(sub_events) FROM detections WHERE start >= ? AND start < ?"
     return int(db.execute(query, (end - seconds, end)).fetchone()[0])
 
 
 def page(db: Database, start: float, end: float, limit: int) -> list[dict[str, Any]]:
-    """Newest first."""
+    """Return up to `limit` detections of a period, newest first."""
     query = "SELECT * FROM detections WHERE start >= ? AND start < ? ORDER BY start DESC LIMIT ?"
     return [_described(row) for row in db.execute(query, (start, end, limit))]
 

@@ -1,4 +1,4 @@
-"""Bearer tokens and sessions. Only their hashes are kept; they are too random to need a salt."""
+"""This module stores bearer tokens and sessions, as hashes only. They are too random to need a salt."""
 
 import hashlib
 import json
@@ -34,13 +34,13 @@ def revoke(db: Database, name: str, now: float) -> None:
 
 
 def live(db: Database) -> dict[str, list[str]]:
-    """The scopes of each token that is not revoked, by name."""
+    """Return the scopes of each token that is not revoked, by name."""
     rows = db.execute("SELECT name, scopes FROM tokens WHERE revoked IS NULL ORDER BY name")
     return {name: scopes.split() for name, scopes in rows}
 
 
 def required(db: Database) -> bool:
-    """True from the first token on. Revoking the last one does not open the door again."""
+    """Return whether a token is required, which it is once any has been made, even if all are revoked."""
     return db.execute("SELECT 1 FROM tokens LIMIT 1").fetchone() is not None
 
 
@@ -52,7 +52,7 @@ def holder(db: Database, token: str) -> tuple[str, list[str]] | None:
 
 
 def start_session(db: Database, name: str, groups: list[str], now: float, lifetime: float) -> str:
-    """Returns the secret for the person's cookie. Sessions older than `lifetime` seconds are deleted."""
+    """Start a session, and return its cookie's secret. Those older than `lifetime` seconds are deleted."""
     db.execute("DELETE FROM sessions WHERE created < ?", (now - lifetime,))
     secret = secrets.token_urlsafe(32)
     db.execute("INSERT INTO sessions VALUES (?, ?, ?, ?)", (_hash(secret), name, json.dumps(groups), now))
@@ -60,7 +60,7 @@ def start_session(db: Database, name: str, groups: list[str], now: float, lifeti
 
 
 def session(db: Database, secret: str, now: float, lifetime: float) -> tuple[str, list[str]] | None:
-    """The name and the groups of the person who holds this cookie, unless the session has ended."""
+    """Return the name and groups of the person who holds this cookie, or None if the session has ended."""
     query = "SELECT name, memberships FROM sessions WHERE hash = ? AND abs(? - created) < ?"
     row = db.execute(query, (_hash(secret), now, lifetime)).fetchone()
     return row and (row[0], json.loads(row[1]))
@@ -71,5 +71,5 @@ def end_session(db: Database, secret: str) -> None:
 
 
 def end_sessions_of(db: Database, name: str) -> int:
-    """End the sessions of everyone whose recorded name holds this text. Returns how many."""
+    """End the sessions of everyone whose recorded name contains this text. Return how many."""
     return db.execute("DELETE FROM sessions WHERE instr(lower(name), lower(?))", (name,)).rowcount

@@ -1,7 +1,7 @@
-"""Which notices go to which address of `[[notify]]`, and what each address has been told already.
+"""This module routes notices to the addresses of `[[notify]]`, and records what each has been sent.
 
-They go by the same outbox as webhooks' notices, under the address's name. An address that has been told of
-an alert is told what becomes of it, whatever its filters say by then.
+The notices go through the same outbox as those of webhooks, under the address's name. An address that has
+been notified of an alert is also notified of what becomes of it, whatever its filters say by then.
 """
 
 import json
@@ -19,7 +19,10 @@ def _zones(alert: Mapping[str, Any]) -> set[str]:
 
 
 def concerns(address: NotifySettings, alert: Mapping[str, Any]) -> bool:
-    """An alert with neither a zone nor a place, such as `no_events`, concerns every zone."""
+    """Return whether an alert passes an address's filters on level, kind and zone.
+
+    An alert with neither a zone nor a place, such as `no_events`, concerns every zone.
+    """
     zones = _zones(alert)
     everywhere = not zones and alert.get("x") is None
     return (
@@ -30,7 +33,7 @@ def concerns(address: NotifySettings, alert: Mapping[str, Any]) -> bool:
 
 
 def begin(db: Database) -> None:
-    """In a folder that has had no such addresses, what webhooks have been sent is past, and is not news."""
+    """Make a folder's first addresses start after the notices that were already posted to webhooks."""
     if get_fact(db, "notified") is None:
         set_fact(db, "notified", get_fact(db, "posted") or 0)
 
@@ -40,7 +43,7 @@ def unposted(db: Database) -> list[Notice]:
 
 
 def post(db: Database, addresses: list[NotifySettings]) -> None:
-    """Put each new notice into the outbox of every address to which it is news."""
+    """Put each new notice into the outbox of every address that is to receive it."""
     while new := unposted(db):
         for notice in new:
             for address in addresses:
@@ -56,7 +59,7 @@ def _is_news(db: Database, address: NotifySettings, notice: Notice) -> bool:
             alert["active"] and alert["state"] != "shelved" and notice.body["type"] != "alert.acknowledged"
         )
         return stands and address.after_minutes is None and concerns(address, alert)
-    # Whoever was called because nobody had acknowledged it can now stand down.
+    # Only an address that was notified because nobody had acknowledged the alert is sent the acknowledgement.
     if notice.body["type"] == "alert.acknowledged":
         return address.after_minutes is not None
     if notice.body["type"] == "alert.updated":
@@ -78,7 +81,7 @@ def tell(db: Database, address: str, notice: Notice) -> None:
 
 
 def unanswered_since(db: Database, alert_id: str) -> tuple[int, float] | None:
-    """The number and the time of the notice since which an alert has been an unacknowledged alarm.
+    """Return the number and time of the notice since which an alert has been an unacknowledged alarm.
 
     A condition that comes and goes does not start the count again.
     """

@@ -1,4 +1,4 @@
-"""One event that was stored under two ids."""
+"""This module tracks twins, which are one event stored under two ids."""
 
 from stopewatch.engine.twins import MOST_COMPARED, first_twin
 from stopewatch.events import Event
@@ -9,7 +9,7 @@ from stopewatch.record.folder import Database
 
 
 def find(db: Database, item: Waiting, entering: list[str], layout: Layout) -> str | None:
-    """The id under which the model holds this event, or will with the batch of the ids `entering`."""
+    """Return the other id under which the model holds this event, or will with the batch `entering`."""
     rows = db.execute(
         """SELECT events.id, counted, unzipped(body) body FROM events INDEXED BY events_by_time
         JOIN revisions USING (seq) WHERE time BETWEEN ?1 - ?2 AND ?1 + ?2 AND events.id != ?3
@@ -23,7 +23,7 @@ def find(db: Database, item: Waiting, entering: list[str], layout: Layout) -> st
 
 
 def is_in_model(db: Database, event_id: str) -> bool:
-    """Whether the filter must only locate an event, as it does one that was withdrawn while it waited.
+    """Return whether an event is only to be located, because it is already counted or was withdrawn.
 
     A twin was only located, so each of its revisions is compared afresh.
     """
@@ -31,13 +31,16 @@ def is_in_model(db: Database, event_id: str) -> bool:
 
 
 def first_of(db: Database, event_id: str) -> str | None:
-    """The id under which a twin is counted."""
+    """Return the id under which a twin is counted, or None if the event is not a twin."""
     row = db.execute("SELECT first FROM twins WHERE id = ?", (event_id,)).fetchone()
     return row and row[0]
 
 
 def note(db: Database, event_id: str, first: str | None) -> None:
-    """Before the event is settled. With no `first`, an event that was a twin is now one of its own."""
+    """Record that an event is a twin of `first`. Call this before the event is settled.
+
+    If `first` is None, an event that was a twin becomes an event of its own.
+    """
     if is_withdrawn(db, event_id):
         return
     if first:
@@ -49,7 +52,10 @@ def note(db: Database, event_id: str, first: str | None) -> None:
 
 
 def pass_on(db: Database, withdrawn: str) -> None:
-    """Count a withdrawn event under another of its ids, if one stands. The withdrawn id becomes its twin."""
+    """Count a withdrawn event under another of its ids, if one is not withdrawn.
+
+    The withdrawn id becomes the twin of that one.
+    """
     query = "SELECT min(id) FROM twins WHERE first = ? AND id NOT IN (SELECT id FROM withdrawals)"
     if heir := db.execute(query, (withdrawn,)).fetchone()[0]:
         db.execute("UPDATE twins SET id = ? WHERE id = ?", (withdrawn, heir))

@@ -1,9 +1,9 @@
-"""The filter's state of formats 1 to 3, brought to the present one.
+"""This module converts the filter's state from formats 1 to 3 to the present format.
 
 The steps that a release of format 1 or 2 logged after its checkpoint cannot be replayed, since the method has
-changed. They are not needed: the ensemble keeps the checkpoint's variances, and takes its mean from the
-model that was published last. Standing alerts become regions of the size that they were told at. The test for
-change then makes its reference from the stored events; see `learn_from`.
+changed. They are not needed: the ensemble keeps the checkpoint's variances, and takes its mean from the model
+that was published last. Active alerts become regions of the size that was last reported. The test for change
+then learns its source-specific station terms from the stored events; see `learn_from`.
 """
 
 import json
@@ -31,11 +31,14 @@ from stopewatch.record import amendments, models, upgrade_changes
 from stopewatch.record.folder import Database, get_fact
 from stopewatch.record.packing import build
 
-EVENTS = 2000  # the newest, from which the reference is made
+EVENTS = 2000  # The source-specific station terms are learnt from this many of the newest events.
 
 
 def upgraded(db: Database, old: dict[str, Any] | None, filed: Site) -> State:
-    """`old` is the checkpoint as it was stored, if there is one. The result is at the last version."""
+    """Return the state of a folder of format 1 or 2, at the last version that its release wrote.
+
+    `old` is the checkpoint as it was stored, if there is one.
+    """
     site = amendments.site_at(db, filed, old["version"] if old else 0)
     state = _converted(old, site) if old else State.start(site)
     query = "SELECT version, entries FROM batches WHERE version > ? AND version <= ? ORDER BY version"
@@ -56,10 +59,11 @@ def upgraded(db: Database, old: dict[str, Any] | None, filed: Site) -> State:
 
 
 def from_format_3(db: Database, old: dict[str, Any], filed: Site) -> State:
-    """The state at the checkpoint's version, with the changes as they were last told.
+    """Return a format 3 state at its checkpoint's version, with the changes as they were last reported.
 
-    The steps that were logged after it are then replayed, for the tests' sake. They would give another model
-    than the one that was published, so `keep_published_model` must follow them.
+    The steps that were logged after it are then replayed, to update the tests for change and for sensor
+    faults. They would give another model than the one that was published, so `keep_published_model` must
+    follow them.
     """
     site = amendments.site_at(db, filed, old["version"])
     state = build(State, old | {"rock_test": None})

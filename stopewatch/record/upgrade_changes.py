@@ -1,4 +1,4 @@
-"""The changes that formats 1 to 3 held as ellipsoids, brought into the change field with their alerts."""
+"""This module puts the changes that formats 1 to 3 held as ellipsoids into the change field."""
 
 from datetime import datetime
 from sqlite3 import Row
@@ -25,7 +25,10 @@ from stopewatch.record.packing import build
 
 
 def from_format_3(old: dict[str, Any], site: Site) -> RockTest:
-    """The reference, the scan and the history are kept. Each step of an ellipsoid becomes an increment."""
+    """Convert format 3's test for change, keeping its station terms, scan and history.
+
+    Each step of an ellipsoid becomes an increment.
+    """
     test, threshold = RockTest.start(site), old["threshold"]
     test.station_terms, test.scan = build(StationTerms, old["reference"]), build(Scan, old["scan"])
     test.station_steps, test.background = (
@@ -44,7 +47,7 @@ def from_format_3(old: dict[str, Any], site: Site) -> RockTest:
         body, amount = build(Ellipsoid, track["body"]), sum(step["amount"] for step in track["steps"])
         for step in track["steps"]:
             _add(test, body, step["amount"], Onset(step["seconds"], step["rise_seconds"]))
-        # A body that was only the error in the shape of an earlier one of its own sign was no alert.
+        # An anomaly that was only an artefact of the shape of an earlier one of the same sign had no alert.
         regions = test.register.regions
         if track["overshadowed"] and any(
             each.sign == track["sign"] and body.meets(each.ellipsoid) for each in regions
@@ -76,7 +79,7 @@ def follow_alerts(db: Database, test: RockTest, site: Site, version: int) -> Non
         if held and stands and abs(held.changes()[0] / alerts.describe(row)["change"] - 1) < SHAPE_ERROR:
             continue
         if held and not stands and abs(held.amount) < abs(alerts.describe(row)["change"]):
-            continue  # It had already fallen below its level.
+            continue  # The change had already fallen below its alert level.
         if held:
             register.regions.remove(held)
             _add(test, held.ellipsoid, -held.amount, Onset(float(np.nextafter(test.history.latest, np.inf))))

@@ -1,4 +1,4 @@
-"""Block models and VTK grids as the releases of formats 1 to 3 read them. See `upgrade_reference`.
+"""This module reads block models and VTK grids as formats 1 to 3 did. See `upgrade_reference`.
 
 A table's rotation is ignored, its sizes are in metres unless their own headings say otherwise, and where
 blocks overlap one of them wins. A VTK file's arrays of text are passed over.
@@ -24,11 +24,11 @@ _NAMES = {
     "domain": ("domain", "rock", "rocktype", "lithology", "lith"),
 }
 _SIZES = {a: (f"d{a}", f"{a}inc", f"dim{a}", f"size{a}", f"{a}size", f"{a}length") for a in "xyz"}
-_TOUCH = 1e-3  # A node could miss a model's edge by so many metres.
+_TOUCH = 1e-3  # A node could miss a model's edge by this many metres.
 
 
 def read_model(path: Path, grid: Grid, settings: Settings) -> dict[str, Array]:
-    """The arrays vp, vs and domain in the mine's order, as far as the file has them."""
+    """Return the arrays vp, vs and domain in the mine's order, as far as the file has them."""
     stated, kind = settings.velocity, path.suffix.lower()
     nodes: list[Floats] = [
         a - shift + axis for a, shift, axis in zip(grid.origin, stated.offset, grid.axes(), strict=True)
@@ -107,7 +107,7 @@ def _read_blocks(path: Path, nodes: list[Floats], z: str, settings: Settings) ->
 
 
 def _block_at(centres: Floats, sizes: Floats, nodes: list[Floats]) -> Indices:
-    """The row of the block that holds each node, or -1."""
+    """Return the row of the block that holds each node, or -1."""
     block = np.full([len(axis) for axis in nodes], -1)
 
     def first_from(places: Floats) -> Indices:

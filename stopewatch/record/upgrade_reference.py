@@ -1,10 +1,10 @@
-"""The reference model as the releases of formats 1 to 3 built it from a site's files.
+"""This module builds the reference model from a site's files as the releases of formats 1 to 3 did.
 
 Those releases misread some solids and block models. A data folder holds only the checksum of its reference
 model, and its ensemble is a departure from that model. To tell a file that is read differently from one that
 was changed, and to go on with the model that the ensemble rests on, the files are read again in the old way.
 
-**Mend nothing here or in the two modules of readers**: they must give the same bytes as those releases did.
+**Fix nothing here or in the two modules of readers**: they must give the same bytes as those releases did.
 """
 
 from pathlib import Path
@@ -24,7 +24,10 @@ _RELEASED_KEYS = {"vp", "vs", "layers", "model", "model_vs", "vp_vs", "offset", 
 
 
 def released_reference(path: Path, settings: Settings, grid: Grid) -> tuple[Floats, Domains]:
-    """The counterpart of `build_reference`. It checks little, since only a known checksum is accepted."""
+    """Do what `build_reference` did in those releases.
+
+    It checks little, since only a known checksum is accepted.
+    """
     stated = settings.velocity
     if later := stated.model_fields_set - _RELEASED_KEYS:
         raise ValueError(f"those releases had no key velocity.{min(later)}")

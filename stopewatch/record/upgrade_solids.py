@@ -1,4 +1,4 @@
-"""Solids as the releases of formats 1 to 3 read them. See `upgrade_reference`.
+"""This module reads solids as the releases of formats 1 to 3 did. See `upgrade_reference`.
 
 Repeated or overlapping shells that touch cancel each other, a shell with no floor is passed over, a file that
 is cut short gives its whole solids, and an OBJ file's negative indices count from the end of the file.
@@ -16,12 +16,13 @@ from stopewatch.files.columns import read_any_text
 from stopewatch.files.dxf import entities, read_drawing
 from stopewatch.grid import Grid
 
-_ASIDE = np.array([1.1e-7 * np.pi, 0.7e-7 * np.e, 1e-7])  # Plumb lines were moved by so many cells.
-_AT_ONCE = 500_000  # So many pairs of a triangle and a plumb line are held in memory.
+# The vertical lines through the nodes were offset by this many cells.
+_ASIDE = np.array([1.1e-7 * np.pi, 0.7e-7 * np.e, 1e-7])
+_AT_ONCE = 500_000  # This many pairs of a triangle and a vertical line are held in memory.
 
 
 def read_solid(path: Path, layer: str | None) -> Floats:
-    """The corners of the triangles, as (triangles, 3, 3) in the file's coordinates."""
+    """Return the corners of the triangles, as (triangles, 3, 3) in the file's coordinates."""
     import trimesh
 
     if (kind := path.suffix.lower().lstrip(".")) == "dxf":
@@ -53,7 +54,7 @@ def _read_dxf(path: Path, layer: str | None) -> Floats:
 
 
 def nodes_inside(triangles: Floats, grid: Grid) -> Indices:
-    """Flat indices of the nodes whose plumb line crosses one connected shell an odd number of times."""
+    """Return the flat indices of the nodes whose vertical ray crosses a shell an odd number of times."""
     shells, cells = _shells(triangles), grid.to_local(triangles) / grid.spacing - _ASIDE
     owner, column, height = _crossings(cells, grid.shape)
     order = np.lexsort((height, column, shells[owner]))
@@ -64,7 +65,7 @@ def nodes_inside(triangles: Floats, grid: Grid) -> Indices:
 
 
 def _shells(triangles: Floats) -> Indices:
-    """For each triangle, the number of the connected surface that it belongs to."""
+    """Return, for each triangle, the number of the connected surface that it belongs to."""
     points = triangles.reshape(-1, 3).round(3) + 0.0
     corners = np.unique(points, axis=0, return_inverse=True)[1].reshape(-1, 3)
     size = corners.max() + 1
@@ -75,7 +76,7 @@ def _shells(triangles: Floats) -> Indices:
 
 
 def _crossings(cells: Floats, shape: tuple[int, int, int]) -> tuple[Indices, Indices, Floats]:
-    """The triangle, the plumb line and the height of every crossing, in units of cells."""
+    """Return the triangle, the vertical line and the height of every crossing, in units of cells."""
     low = np.clip(np.ceil(cells[:, :, :2].min(axis=1)), 0, shape[:2]).astype(int)
     sides = np.clip(np.ceil(cells[:, :, :2].max(axis=1)), 0, shape[:2]).astype(int) - low
     ends = np.cumsum(counts := sides.prod(axis=1))

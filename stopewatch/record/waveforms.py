@@ -1,4 +1,4 @@
-"""Uploaded waveforms, kept until they have been looked at, and the chores that they make."""
+"""This module keeps uploaded waveforms until they are processed, and queues that work as chores."""
 
 import hashlib
 import os
@@ -27,13 +27,13 @@ _CONTINUOUS = 0.5
 @dataclass(frozen=True)
 class Chore:
     kind: Literal["noise", "swarms"]
-    start: int  # It needs the samples from `start` to `stop`.
+    start: int  # The chore needs the samples from `start` to `stop`, in seconds since 1970.
     stop: int
     touched: float
 
 
 def store(folder: DataFolder, spans: list[Span], settings: Settings, now: float) -> bool:
-    """Put samples on the disk, and ask for them to be looked at. False if they are there already."""
+    """Write samples to the disk, and queue their processing. Return False if they are already stored."""
     folder.waveforms.mkdir(exist_ok=True, mode=0o700)
     partial_file, digest, rows, first = (
         folder.waveforms / f"{uuid.uuid4().hex}.partial",
@@ -95,7 +95,7 @@ def waiting_since(db: Database) -> float | None:
 
 
 def next_chore(db: Database, settings: WaveformSettings, now: float) -> Chore | None:
-    """The oldest one that every sensor in use has passed, or that has waited long enough for them."""
+    """Return the oldest chore whose samples have come from every sensor in use, or whose wait is over."""
     query = "SELECT * FROM chores WHERE touched <= ? ORDER BY stop LIMIT 2000"
     if not (rows := db.execute(query, (now - settings.settle_seconds,)).fetchall()):
         return None
@@ -113,7 +113,7 @@ def next_chore(db: Database, settings: WaveformSettings, now: float) -> Chore | 
 
 
 def finish(db: Database, chore: Chore) -> None:
-    """If more samples have come meanwhile, the chore stays."""
+    """Delete a finished chore, unless more samples for it have come meanwhile."""
     db.execute(
         "DELETE FROM chores WHERE kind = ? AND start = ? AND touched = ?",
         (chore.kind, chore.start, chore.touched),
@@ -121,7 +121,7 @@ def finish(db: Database, chore: Chore) -> None:
 
 
 def archive(folder: DataFolder, chore: Chore, lowest_rate: float) -> Archive:
-    """The samples that a chore needs. A channel below `lowest_rate` Hz serves only as a last resort."""
+    """Return the samples that a chore needs. A channel below `lowest_rate` Hz is only a last resort."""
     rows = folder.db.execute(
         "SELECT * FROM spans WHERE stop > ? AND start < ?", (chore.start * NANO, chore.stop * NANO)
     )
@@ -144,7 +144,7 @@ def archive(folder: DataFolder, chore: Chore, lowest_rate: float) -> Archive:
 def _load(path: Path, offset: int, first: int, last: int) -> Array:
     try:
         return np.fromfile(path, "<f4", last - first, offset=4 * (offset + first))
-    except FileNotFoundError:  # It was deleted by hand to free the disk, and so is a gap.
+    except FileNotFoundError:  # The file was deleted by hand to free the disk, and so is a gap.
         return np.empty(0, dtype=np.float32)
 
 

@@ -1,4 +1,4 @@
-"""Withdrawn events. Each stays in the record as rejected, and leaves the rates, searches and replays.
+"""A withdrawn event stays in the record as rejected, and is left out of rates, searches and replays.
 
 What the filter has already learnt from its picks cannot be taken back, except by a rebuild.
 """
@@ -9,7 +9,7 @@ from stopewatch.record.folder import Database, get_fact, set_fact
 
 
 def withdraw(db: Database, event_id: str, who: str | None, now: float) -> bool:
-    """Withdraw a stored event. Returns False if it had been withdrawn before."""
+    """Withdraw a stored event. Return False if it had been withdrawn before."""
     if not db.execute("INSERT OR IGNORE INTO withdrawals VALUES (?, ?, ?)", (event_id, now, who)).rowcount:
         return False
     db.execute("UPDATE events SET status = 'rejected', reason = ? WHERE id = ?", (WITHDRAWN, event_id))
@@ -19,7 +19,7 @@ def withdraw(db: Database, event_id: str, who: str | None, now: float) -> bool:
 
 
 def last_time(db: Database) -> float | None:
-    """When an event was last withdrawn, in seconds since 1970."""
+    """Return when an event was last withdrawn, in seconds since 1970."""
     return get_fact(db, "last_withdrawal")
 
 
