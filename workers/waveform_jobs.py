@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from stopewatch.arrays import Array
+from stopewatch.arrays import Mask
 from stopewatch.mine.amplitude_law import Law
 from stopewatch.noise.correlation import correlate
 from stopewatch.noise.stacks import Pairs, Stack
@@ -17,7 +17,7 @@ from stopewatch.waveforms.network import Network
 class NoisePiece:
     cut: Cut
     pairs: Pairs
-    seen: Array
+    seen: Mask
 
     def run(self, settings: dict[str, Any]) -> Stack:
         return correlate(self.cut, self.pairs, NoiseSettings(**settings), self.seen)

@@ -15,7 +15,7 @@ from service.api.events import seconds
 from service.api.paging import Page, is_unchanged
 from service.api.planes import Cut
 from service.api.problems import Refusal, documented
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats, Mask
 from stopewatch.events import Time, format_time
 from stopewatch.exports.tables import CHANGES, is_known, is_observed
 from stopewatch.model import FieldName
@@ -63,14 +63,14 @@ class Moments:
             found.append(published)
         return found
 
-    def read(self, name: FieldName, published: Published) -> Array:
+    def read(self, name: FieldName, published: Published) -> Floats:
         return _field(_Key(self.service, published), name)
 
-    def values(self, name: FieldName, found: list[Published]) -> Array:
+    def values(self, name: FieldName, found: list[Published]) -> Floats:
         fields = [self.read(name, published) for published in found]
         return fields[0] - fields[1] if len(fields) > 1 else fields[0]
 
-    def observed(self, found: list[Published]) -> Array:
+    def observed(self, found: list[Published]) -> Mask:
         limit = self.service.site.settings.alerts.observed
         return np.logical_and.reduce(
             [is_observed(partial(self.read, published=each), limit) for each in found]
@@ -91,7 +91,7 @@ class _Key:
 
 
 @lru_cache(maxsize=10)
-def _field(key: _Key, name: FieldName) -> Array:
+def _field(key: _Key, name: FieldName) -> Floats:
     site = key.service.site_at(key.published.version)
     return models.load(key.service.folder.db, key.published).field(name, site.layout.grid, site.velocity)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from service.console.named_files import check_output, expanded, progress, spelling_in, tell
 from service.console.waveform_files import in_parallel, open_archive, read_catalogue
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
 from stopewatch.exports.tables import csv_text
@@ -145,7 +145,7 @@ def scan_all(
 
 
 def matched(
-    found: list[Detection], times: Array, places: Array, magnitudes: Array, network: Network
+    found: list[Detection], times: Floats, places: Floats, magnitudes: Floats, network: Network
 ) -> list[Known]:
     """The detections that hold the first arrivals of just one known event."""
     places = network.grid.to_local(places)

@@ -14,7 +14,7 @@ import numpy as np
 
 from service.console.named_files import moment, progress, spelling_in, tell
 from service.console.waveform_files import in_parallel, open_archive, read_catalogue
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats
 from stopewatch.errors import StopewatchError
 from stopewatch.events import format_time
 from stopewatch.exports import grids
@@ -48,7 +48,7 @@ def noise(args: Namespace) -> int:
 
 
 def _measure(
-    out: Path, folder: DataFolder, archive: Archive, site: Site, blast: float | None, times: Array | None
+    out: Path, folder: DataFolder, archive: Archive, site: Site, blast: float | None, times: Floats | None
 ) -> None:
     """Stack and measure every hour, and write the results. `times` are of the events around the blast."""
     settings = site.settings.noise
@@ -160,7 +160,9 @@ def _write_maps(out: Path, folder: DataFolder, site: Site, blast: float | None) 
     _write(out / "maps.json", json.dumps(facts, indent=1))
 
 
-def _after(blast: float, series: dict[str, list[Reading]], times: Array | None, site: Site) -> dict[str, Any]:
+def _after(
+    blast: float, series: dict[str, list[Reading]], times: Floats | None, site: Site
+) -> dict[str, Any]:
     sensitivity = site.settings.noise.stress_sensitivity
     sensors = [
         aftermath.recovery(name, series.get(name, []), blast, sensitivity) for name in site.layout.sensor_ids

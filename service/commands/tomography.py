@@ -13,7 +13,7 @@ from scipy import ndimage
 from service.commands.locate import catalogue_row
 from service.console.history import tell_of_deleted
 from service.console.named_files import events_in, expanded, moment, spelling_in, tell
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats, Mask
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event
 from stopewatch.exports import surfaces
@@ -38,10 +38,10 @@ _GREEN, _RED = 3, 1  # These are AutoCAD's colour numbers.
 class _Earlier:
     """The result that `--against` names. Fields are in the mine's order."""
 
-    vp: Array
-    void: Array
-    coverage: Array
-    error: Array  # NaN if that result states none
+    vp: Floats
+    void: Mask
+    coverage: Floats
+    error: Floats  # NaN if that result states none
     caves: list[dict[str, Any]] | None
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from service.console.named_files import files_in, progress, spelling_in, tell
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats
 from stopewatch.errors import StopewatchError
 from stopewatch.files.text import naming
 from stopewatch.mine.site import Site
@@ -65,7 +65,7 @@ def in_parallel(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iter
             yield future.result()
 
 
-def read_catalogue(path: Path, rules: Rules) -> tuple[Array, Array, Array]:
+def read_catalogue(path: Path, rules: Rules) -> tuple[Floats, Floats, Floats]:
     """Seconds since 1970, mine coordinates and magnitudes (or NaN) of a list's events. Its notes are told."""
     found = lists.read_catalogue(path, rules)
     for note in found.notes:

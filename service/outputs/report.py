@@ -16,7 +16,7 @@ from service.outputs.coverage import observed_share_of_workings
 from service.outputs.situation import ZoneSituation, account_of, read_situation
 from service.outputs.stored_mine import StoredMine
 from service.outputs.wording import percent
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats, Indices
 from stopewatch.errors import StopewatchError
 from stopewatch.exports.tables import is_known, is_observed
 from stopewatch.mine.site import Site
@@ -155,7 +155,7 @@ def _views(
     for title, across, upward in (("Plan", 2, 1), ("Section looking north", 1, 2)):
         flip, count = upward == 1 or grid.z == "up", grid.shape[upward]
 
-        def drawn(points: Array, upward: int = upward, flip: bool = flip, count: int = count) -> list:
+        def drawn(points: Floats, upward: int = upward, flip: bool = flip, count: int = count) -> list:
             x, y = ((points - low) / grid.spacing + 0.5)[:, [0, upward]].T
             return (step * np.c_[x, count - y if flip else y]).round(1).tolist()
 
@@ -172,7 +172,7 @@ def _views(
         }
 
 
-def _runs(plane: Array, step: float) -> Iterator[tuple[float, float, float, float, str]]:
+def _runs(plane: Indices, step: float) -> Iterator[tuple[float, float, float, float, str]]:
     """Rectangles for the runs of observed nodes of one shade."""
     for row, shades in enumerate(plane.tolist()):
         column = 0

@@ -136,7 +136,7 @@ def _read_xml(data: bytes) -> tuple[Rectilinear, dict[str, Array]]:
         word = np.dtype(root.get("header_type", "UInt32").lower()).newbyteorder(order)
         return np.frombuffer(_payload(source if raw and not inline else _decoded(source), word, root), kind)
 
-    def numbers(element: ElementTree.Element, key: str, default: str = "") -> Array:
+    def numbers(element: ElementTree.Element, key: str, default: str = "") -> Floats:
         return np.array(element.get(key, default).split(), dtype=float)
 
     if body.tag == "RectilinearGrid":

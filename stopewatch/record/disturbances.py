@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from stopewatch.arrays import Array, Floats
+from stopewatch.arrays import Floats, Indices
 from stopewatch.grid import Grid
 from stopewatch.record import events
 from stopewatch.record.folder import Database
@@ -57,7 +57,7 @@ def _solids(db: Database, grid: Grid) -> list[Disturbance]:
             first.pop(body["name"], None)
         elif body["name"] not in first or row["time"] <= first[body["name"]]["time"]:
             first[body["name"]] = row
-    places = {name: grid.positions(unpack(Array, row["nodes"])) for name, row in first.items()}
+    places = {name: grid.positions(unpack(Indices, row["nodes"])) for name, row in first.items()}
     return [
         Disturbance("solid", name, first[name]["time"], np.array([at.min(axis=0), at.max(axis=0)]))
         for name, at in places.items()

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from stopewatch.arrays import Array
+from stopewatch.arrays import Floats
 from stopewatch.record.folder import Database, DataFolder, get_fact, set_fact, sync
 from stopewatch.settings.site_file import Settings
 from stopewatch.settings.waveforms import HOUR, MARGIN, MINUTE, WaveformSettings
@@ -141,7 +141,7 @@ def archive(folder: DataFolder, chore: Chore, lowest_rate: float) -> Archive:
     return Archive(spans, lowest_rate)
 
 
-def _load(path: Path, offset: int, first: int, last: int) -> Array:
+def _load(path: Path, offset: int, first: int, last: int) -> Floats:
     try:
         return np.fromfile(path, "<f4", last - first, offset=4 * (offset + first))
     except FileNotFoundError:  # The file was deleted by hand to free the disk, and so is a gap.

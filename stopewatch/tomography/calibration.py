@@ -129,7 +129,7 @@ def calibrate(site: Site, events: list[Event]) -> Calibration:
     )
 
 
-def _picks(site: Site, blasts: list[Event]) -> tuple[Array, Array]:
+def _picks(site: Site, blasts: list[Event]) -> tuple[Array, Floats]:
     """Return a row for each pick of a known sensor, and the blasts' (blasts, 3) local positions."""
     layout, rows, places = site.layout, [], []
     numbers = {name: number for number, name in enumerate(layout.sensor_ids)}
