@@ -113,7 +113,7 @@ def activity(db: Database, start: float, hours: int) -> list[dict[str, Any]]:
 def places(db: Database, summary: Summary, most: int) -> list[tuple[float, float, float]]:
     """Return the mine coordinates of the first located events that a summary covers."""
     query = f"""SELECT x, y, z FROM events INDEXED BY events_by_time WHERE time >= ? AND time < ?
-        AND x IS NOT NULL AND {events.NOT_WITHDRAWN} AND {events.SUCCESSOR} IS NULL LIMIT ?"""
+        AND x IS NOT NULL AND {events.NOT_WITHDRAWN} AND {events.REPEAT} IS NULL LIMIT ?"""
     return [tuple(row) for row in db.execute(query, (summary.start, summary.end, most))]
 
 
