@@ -2,6 +2,9 @@
 
 Only necessary arithmetic is credited: for each pair of a node and a touched node within the taper's reach,
 the covariances of two fields and their product with the weights. What tiling computes beyond that is not.
+
+The update could be split by region among workers. They would need the members at every node that it changes,
+and would return them. So the time that those alone take through the queue and back is given too.
 """
 
 import tempfile
@@ -11,18 +14,24 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from redis import Redis
+from redis.backoff import ConstantBackoff
+from redis.retry import Retry
 from scipy import signal
 from threadpoolctl import threadpool_limits
 
+from stopewatch.arrays import Floats
 from stopewatch.enkf.ensemble import prior
 from stopewatch.enkf.prediction import Batch
 from stopewatch.enkf.taper import LocalisedCovariance, gaspari_cohn
 from stopewatch.events import Event
 from stopewatch.location.observation import observe
 from stopewatch.mine.site import load_site
+from stopewatch.record.packing import pack, unpack
 from stopewatch.simulation.picks import Simulator, write_example_site
 from stopewatch.threads import cores
 from stopewatch.traveltime.tables import Tables
+from testkit.harness import free_port, redis_server
 from testkit.simulators.stopes import MINE_SHAPE
 
 SUPPORT = 140.0
@@ -35,6 +44,21 @@ def best_of(work: Callable[[], object], runs: int = 5) -> float:
         work()
         took.append(time.perf_counter() - began)
     return min(took)
+
+
+def through_the_queue(deviations: Floats) -> float:
+    """The seconds that an array takes to go through a local queue and back, in regions of 2,000 nodes."""
+    with tempfile.TemporaryDirectory() as scratch, redis_server(Path(scratch), port := free_port()):
+        queue = Redis("127.0.0.1", port, retry=Retry(ConstantBackoff(0.1), 100))
+
+        def there_and_back() -> None:
+            for first in range(0, deviations.shape[1], 2000):
+                region = deviations[:, first : first + 2000]
+                for _ in range(2):
+                    queue.rpush("regions", pack(region))
+                    region = unpack(Floats, queue.lpop("regions"))
+
+        return best_of(there_and_back)
 
 
 def main() -> None:
@@ -56,7 +80,8 @@ def main() -> None:
             ensemble.logs(), ensemble.anisotropy
         )
         touched = np.bincount(seconds.indices, minlength=lattice.size).reshape(lattice.shape) > 0
-        pairs = signal.fftconvolve(touched.astype(float), reach, "same").sum()
+        within_reach = signal.fftconvolve(touched.astype(float), reach, "same").ravel()
+        pairs, changed = within_reach.sum(), ensemble.rock.deviations[:, within_reach > 0.5]
         view = LocalisedCovariance(ensemble.rock, seconds, SUPPORT)
         weights = 1e-3 * np.random.default_rng(1).standard_normal((seconds.shape[0], ensemble.members + 1))
         took = best_of(partial(view.update, weights, weights[:, :-1]))
@@ -64,7 +89,9 @@ def main() -> None:
         print(
             f"batch of {events}: update {took * 1e3:.0f} ms, "
             f"{rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of that; "
-            f"the picks' covariance {best_of(view.of_picks) * 1e3:.0f} ms"
+            f"the picks' covariance {best_of(view.of_picks) * 1e3:.0f} ms; "
+            f"{changed.nbytes / 1e6:.0f} MB through the queue and back take "
+            f"{through_the_queue(changed) / took:.1f} times the update"
         )
 
 

@@ -12,6 +12,7 @@ roles cores of their own, on which the assimilator is at least as fast as it was
 import argparse
 import json
 import multiprocessing
+import re
 import signal
 import tempfile
 import time
@@ -42,6 +43,7 @@ NEAREST = 84  # At most so many sensors pick an event, which gives about 126 pic
 AMOUNTS, RADIUS = (0.12, -0.05, 0.05, -0.05, 0.05), 70.0  # These are the changes of velocity, and metres.
 ONSETS = np.linspace(0.2, 0.6, len(AMOUNTS))  # The changes come after these shares of the events.
 LARGE_EXTENT = (2000, 1500, 1000)
+_PROGRESS = re.compile(r"(?<!copied )\b([1-9]\d*) of \d+ events")
 
 
 def write_mine(folder: Path, sensors: int, shrink: float) -> tuple[Path, Path]:
@@ -108,7 +110,7 @@ def tables_renewed(data: Path) -> int:
 
 
 def run_service(path: Path, folder: Path, events: list[dict[str, Any]], cold: bool) -> float:
-    """Print the service's figures, and return its seconds for an event of the backlog."""
+    """Print the service's figures, and return the published method's seconds for an event."""
     published = published_seconds(load_site(path))
     url, env = f"redis://127.0.0.1:{(port := free_port())}", {"NUMBA_CACHE_DIR": str(folder / "numba")}
     with ExitStack() as stack:
@@ -147,24 +149,33 @@ def run_service(path: Path, folder: Path, events: list[dict[str, Any]], cold: bo
     print(f"  status meanwhile: median {np.median(reads) * 1e3:.0f} ms, slowest {max(reads) * 1e3:.0f} ms")
     print(f"  memory: the service {max(memory):.0f} MB at its peak, the workers {elsewhere:.0f} MB")
     print(f"  first start {first:.0f} s{' with compiling' * cold}; restart after kill -9 {again:.1f} s")
-    return each
+    return published
 
 
-def run_replay(name: str, path: Path, folder: Path, count: int, backlog: float, *options: object) -> None:
-    """The time includes the command's start. Memory is given for both halves, to show whether it grows."""
+def run_replay(name: str, path: Path, folder: Path, published: float, *options: object) -> None:
+    """The rate is read from the command's own progress, and so leaves out its start, as the backlog's does.
+
+    Memory is given for both halves of that time, to show whether it grows.
+    """
     argv = own_command(name, path, "--data", folder / "data", "--out", folder / name, *options)
-    began, memory = time.perf_counter(), []
+    began, memory, first_seen = time.perf_counter(), [], dict[int, float]()
     with Process(argv, folder / f"{name}.log") as process:
         assert process.popen
         while process.popen.poll() is None:
+            for done in _PROGRESS.findall(process.log.read_text()):
+                first_seen.setdefault(int(done), time.perf_counter())
             with suppress(psutil.Error):
-                memory.append(process.megabytes())
+                memory += [process.megabytes()] if first_seen else []
             time.sleep(0.5)
         if process.popen.returncode:
             raise RuntimeError(f"{name} failed:\n{process.log.read_text()[-2000:]}")
-    each, half = (time.perf_counter() - began) / count, len(memory) // 2
+    whole, half = time.perf_counter() - began, len(memory) // 2
+    if len(first_seen) < 2:
+        print(f"  {name}: {whole:.0f} s in all, which is too short for a rate")
+        return
+    each = float(np.polyfit(list(first_seen), list(first_seen.values()), 1)[0])
     print(
-        f"  {name}: {60 / each:.0f} events a minute ({backlog / each:.2f} times the backlog); "
+        f"  {name}: {60 / each:.0f} events a minute ({published / each:.0f} times), {whole:.0f} s in all; "
         f"peak memory {max(memory[:half]):.0f} MB in the first half, and {max(memory[half:]):.0f} MB after"
     )
 
@@ -183,10 +194,10 @@ def main() -> None:
             streams = list(pool.map(simulate, [path for _, path in mines], [args.events] * len(mines)))
         for sensors, folder, (path, _), events in zip(args.sensors, folders, mines, streams, strict=True):
             print(f"{sensors} sensors, {load_site(path).layout.grid.size:,} nodes", flush=True)
-            backlog = run_service(path, folder, events, args.cold)
+            published = run_service(path, folder, events, args.cold)
             if sensors == 200:
-                run_replay("rebuild", path, folder, len(events), backlog)
-                run_replay("hindcast", path, folder, len(events), backlog, "--magnitude", 1)
+                run_replay("rebuild", path, folder, published)
+                run_replay("hindcast", path, folder, published, "--magnitude", 1)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """`hindcast`: whether the velocity changed before a mine's large events, beside what chance would score."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, fields
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +17,7 @@ from stopewatch.changes.scan import lowest_caution
 from stopewatch.errors import StopewatchError
 from stopewatch.events import Event, format_time
 from stopewatch.mine.site import Site
+from stopewatch.monitor import Monitor
 from stopewatch.readers import rules as reading
 from stopewatch.validation import pictures
 from stopewatch.validation.hindcast import LargeEvent, Reading, look_back, of_magnitude
@@ -26,11 +29,14 @@ _OF_CAUTION = (1.0, 1.5, 2.5, 4.0)  # The default thresholds are these multiples
 def hindcast(args: Namespace) -> int:
     site, history = long_history_in(args)
     events = cast(list[Event], history)  # A hindcast only reads them.
-    rules, large = _rules(args, site), _large(args, site, events)
+    rules, new_monitor = _rules(args, site), cache(partial(Monitor, site))
+    large = _large(args, site, events, new_monitor)
     args.out.mkdir(parents=True, exist_ok=True)
     check_output("out", curves := args.out / "curves.csv", [*args.files, *filter(None, [args.large])])
     tell(f"replaying {len(events)} events, around {len(large)} large one(s)")
-    past = look_back(site, events, large, hours=rules.hours, reach=rules.reach, progress=Pace().say)
+    past = look_back(
+        site, events, large, hours=rules.hours, reach=rules.reach, progress=Pace().say, monitor=new_monitor()
+    )
     skill = judge(past, large, rules)
     rows = [_row(each, skill, site, rules) for each in sorted(large, key=lambda each: each.seconds)]
     numbers = {"site": site.name, "events": len(events), **asdict(rules), "large_events": rows}
@@ -81,9 +87,11 @@ def _rules(args: Namespace, site: Site) -> Rules:
     )
 
 
-def _large(args: Namespace, site: Site, events: list[Event]) -> list[LargeEvent]:
+def _large(
+    args: Namespace, site: Site, events: list[Event], new_monitor: Callable[[], Monitor]
+) -> list[LargeEvent]:
     if not args.large:
-        if large := of_magnitude(site, events, args.magnitude):
+        if large := of_magnitude(new_monitor, events, args.magnitude):
             return large
         known = [event.magnitude for event in events if event.magnitude is not None]
         cause = (

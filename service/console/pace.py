@@ -11,9 +11,8 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 10.0
 class Pace:
     def __init__(self, verb: str = "") -> None:
         self._verb, self._shown = verb, -float("inf")
-        self._start: tuple[float, int] | None = (
-            None  # the last moment before any was done, and the count then
-        )
+        # This is the last moment before any event was done, and the count then.
+        self._start: tuple[float, int] | None = None
 
     def show(self, done: int, total: int) -> None:
         """So many events of so many, and the time that the rest will take at the rate so far."""

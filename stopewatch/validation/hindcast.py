@@ -8,6 +8,7 @@ the largest alert nearby.
 `skill.py` tests whether the alerts preceded the large events more often than chance would have it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -78,14 +79,14 @@ class Past:
     standing: list[tuple[float, list[VelocityChange]]]
 
 
-def of_magnitude(site: Site, events: list[Event], least: float) -> list[LargeEvent]:
-    """Return the events of magnitude `least` or more, provisionally located in the reference model."""
+def of_magnitude(new_monitor: Callable[[], Monitor], events: list[Event], least: float) -> list[LargeEvent]:
+    """Return the events of magnitude `least` or more, provisionally located by a new monitor."""
     large = [
         event
         for event in events
         if event.magnitude is not None and event.magnitude >= least and kind_of(event) == "event"
     ]
-    located = Monitor(site).locate(large) if large else []
+    located = new_monitor().locate(large) if large else []
     return [
         LargeEvent(name=event.id, seconds=float(seconds), place=place_of(result), magnitude=event.magnitude)
         for event, seconds, result in zip(large, seconds_of(large), located, strict=True)
@@ -100,13 +101,15 @@ def look_back(
     hours: float,
     reach: float,
     progress: Progress = quietly,
+    monitor: Monitor | None = None,
 ) -> Past:
     """Replay `events`, which are oldest first, and add readings to each of `large` in place.
 
     A large event that is among `events` also gets the replay's location. `hours` is the length of an alert's
-    window, and `reach` the greatest distance in metres from a large event to the centre of a change.
+    window, and `reach` the greatest distance in metres from a large event to the centre of a change. A
+    `monitor` that has assimilated nothing may be given, which spares solving the tables again.
     """
-    seconds, replay, monitor = seconds_of(events), Replay(events), Monitor(site)
+    seconds, replay, monitor = seconds_of(events), Replay(events), monitor or Monitor(site)
     placed = [each for each in large if np.isfinite(each.place).all()]
     # The alerts are read just before each large event, so that none can depend on it or on its aftershocks.
     stops = np.searchsorted(seconds, [each.known_before for each in large]).tolist()
