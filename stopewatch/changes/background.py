@@ -37,7 +37,8 @@ class Background:
             return self.in_use
         lattice = model.lattice
         logs = model.logs - change.log_velocities(change.total, lattice)
-        # The reference model may have been replaced, while the fixed tables keep that of the site file.
+        # The reference model may have been replaced, while the fixed tables keep that of the site file,
+        # which is then `filed_velocity`.
         if site.filed_velocity is not None:
             ratios = np.log(site.velocity / site.fixed_velocity)
             logs += np.stack([site.layout.grid.resample(each, lattice).ravel() for each in ratios])

@@ -144,7 +144,8 @@ CLOCK_EVIDENCE = 1.75
 BLOCK_EVENTS = 10
 # The threshold is calibrated on this many blocks. Cost.
 CALIBRATION_BLOCKS = 1000
-# Once a site has so many samples of the statistic, and they are low, it takes so many times fewer. Cost.
+# While the statistic stays low, it is sampled this many times less often. That begins once there are this
+# many samples. Cost.
 SPARSE_SAMPLING = 3
 # For ideal picks, a block's largest statistic follows Gumbel's law with this median and this scale. The scale
 # is over one, since events that are kriged from the same bins share an error. Tuned.
@@ -172,7 +173,8 @@ MOST_OPEN = 3
 AGE_RATIO = 1.6
 # An older increment keeps its shape once a new one cancels it by this share of its own amount. Tuned.
 REVERSED_SHARE = 0.25
-# A node with less than this share of the largest value near by is only the flank of that anomaly. Tuned.
+# A node with less than this share of the largest value near by is only a *flank*: the smeared margin of
+# that anomaly. Tuned.
 FLANK_SHARE = 0.25
 # A region's flanks reach this many nodes beyond it. Tuned.
 FLANK_NODES = 2

@@ -189,8 +189,8 @@ class Window:
             delays,
         )
 
-    def signature(self, delays: Floats) -> Floats:
-        """What one column of delays would have left in the residuals."""
+    def regressor(self, delays: Floats) -> Floats:
+        """What one column of delays would have left in the residuals, which is its regressor."""
         return self.replay(delays[:, None])[0][:, 0].astype(float)
 
     def relocated(self, delays: Floats) -> Floats:
@@ -208,7 +208,7 @@ class Window:
             weights,
         )
 
-    def settle(self) -> None:
+    def relocate_events(self) -> None:
         """Fit the sources again, once residuals or sigmas have been changed."""
         picks = self.picks
         relocate(self.starts, picks.sigma, picks.residual, picks.basis, picks.weights)

@@ -106,7 +106,7 @@ def fit_shapes(
     # A term for the S-P contrast adds to the amount for S and takes from that for P. The two are in such a
     # ratio that the mean over all picks, weighted by their information, does not change.
     of_s = float(np.average(window.phase, weights=picks.weights * picks.travel**2))
-    delays, present, apart_by_phase = [], np.zeros(len(window.sensor)), 2 * np.array([-of_s, 1 - of_s])
+    delays, present, contrast_by_phase = [], np.zeros(len(window.sensor)), 2 * np.array([-of_s, 1 - of_s])
     nuisances = []
     for each, own in zip(increments, terms, strict=True):
         since = window.by_pick(each.onset.share_at(window.seconds))
@@ -120,22 +120,22 @@ def fit_shapes(
         present[rays] += delays_of(kernel, each.anomaly.everywhere()[:, own.nodes], window.phase[rays])
         delays.append(np.zeros((len(since), own.shapes.shape[1]), dtype=np.float32))
         delays[-1][rays] = kernel @ -own.shapes
-        delays[-1][:, -2:] *= apart_by_phase[window.phase, None]
+        delays[-1][:, -2:] *= contrast_by_phase[window.phase, None]
     since = window.by_pick(increments[0].onset.share_at(window.seconds))
     typical = float(np.median(picks.travel))
     delays.append(nuisance.clock_terms(window, nuisance.suspects(window, since), 0.1 * typical * since))
     changes = window.replay(np.column_stack([present, *delays]).astype(np.float32))[0]
-    signature = changes[:, 0].astype(float)
+    regressor = changes[:, 0].astype(float)
     templates = [each.templates[-1].ellipsoid for each in increments]
     nuisances.append(
-        nuisance.static_terms(site, station_terms, window, picks.weights * signature**2, templates)
+        nuisance.static_terms(site, station_terms, window, picks.weights * regressor**2, templates)
     )
     # Rays bend and sources move, so the linear model explains only a share of the signal.
-    overdispersion += float(picks.weights @ signature**2) / LARGEST_SIGNAL**2
+    overdispersion += float(picks.weights @ regressor**2) / LARGEST_SIGNAL**2
     root = nuisance.root_weights(window, overdispersion)
     columns = np.hstack([changes[:, 1:], *(each.values for each in nuisances)])
     columns *= root[:, None]
-    information, score = nuisance.normal_equations(columns, root * (picks.residual + signature))
+    information, score = nuisance.normal_equations(columns, root * (picks.residual + regressor))
 
     clocks = delays[-1].shape[1]  # A unit of a clock's term is a tenth of a usual travel time.
     fixed = np.concatenate([each.variances for each in nuisances])
@@ -153,8 +153,8 @@ def fit_shapes(
     for own in terms:
         last = first + own.shapes.shape[1]
         common = own.shapes[:, :-2] @ coefficients[first : last - 2]
-        apart = own.shapes[:, -2:] @ coefficients[last - 2 : last]
-        amounts = (common + np.outer(apart_by_phase, apart)).astype(np.float32)
+        contrast = own.shapes[:, -2:] @ coefficients[last - 2 : last]
+        amounts = (common + np.outer(contrast_by_phase, contrast)).astype(np.float32)
         kept = np.abs(amounts).max(axis=0) > least / 4
         anomalies.append(Anomaly(lattice, own.nodes[kept], amounts[:, kept]))
         own_factor = factor[:, first : last - 2].T.astype(np.float32)
@@ -306,7 +306,7 @@ def fit_onset(history: History, increment: Increment, overdispersion: float) -> 
     window: Window = history.since(starts[0])
     picks = window.picks
     unit = increment.anomaly.delays(picks.paths, picks.travel, window.phase)
-    own = window.signature(unit * window.by_pick(was.share_at(window.seconds)))
+    own = window.regressor(unit * window.by_pick(was.share_at(window.seconds)))
     target = picks.residual + own
     tried = [was, Onset(likeliest_onset(window, unit, target)[0])]
     tried += [Onset(start, share * (now - start)) for start in starts for share in (0.25, 0.5, 0.75, 1.0)]

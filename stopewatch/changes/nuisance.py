@@ -97,25 +97,25 @@ def is_mined(site: Site, places: Floats) -> Mask:
 
 
 def outline_terms(
-    site: Site, lattice: Lattice, window: Window, nodes: Indices, template: Ellipsoid, since: Floats
+    site: Site, lattice: Lattice, window: Window, nodes: Indices, template: Ellipsoid, time_function: Floats
 ) -> list[Columns]:
     """The errors in the outlines of declared voids, at those of the `nodes` that touch one, if any does.
 
     A void is never quite where the tables have it. Where they have too much of it, or its cracked wall was
     fitted too slow, rays come early, as they would through loaded rock. So each such node may step with a
-    rise. `since` has each pick's share of that step. The nodes nearest to the `template` come first.
+    rise. `time_function` has each pick's share of that step. The nodes nearest to the `template` come first.
     """
     nodes = nodes[metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2]
     if not len(nodes):
         return []
     nearest = np.argsort(template.scaled_distance(lattice.positions(nodes)), kind="stable")
     nodes = nodes[nearest[: BASIS_FUNCTIONS[0]]]
-    delays = sensitivities(window.picks.paths, window.picks.travel * since, lattice, nodes).toarray()
+    delays = sensitivities(window.picks.paths, window.picks.travel * time_function, lattice, nodes).toarray()
     return [Columns(window.replay(delays)[0], np.full(len(nodes), DAMAGE_STD**2))]
 
 
 def _busiest_cells(sources: Floats, directions: Floats, pick_information: Floats, spacing: float) -> Floats:
-    """The centres of the cells in which most evidence lies, within a few cells of its source."""
+    """The centres of the cells in which most information lies, within a few cells of the sources."""
     rays = np.flatnonzero(pick_information > 0.1 * pick_information.mean())
     steps = np.arange(5)
     points = sources[rays, None] + spacing * steps[:, None] * directions[rays, None]
@@ -128,9 +128,9 @@ def _busiest_cells(sources: Floats, directions: Floats, pick_information: Floats
     return spacing * (np.column_stack(np.unravel_index(best, shape)) + low)
 
 
-def suspects(window: Window, since: Floats) -> Indices:
-    """The sensors whose mean residual is most significant. `since` weights each pick by an onset."""
-    weights = window.picks.weights * since
+def suspects(window: Window, time_function: Floats) -> Indices:
+    """The sensors whose mean residual is most significant. `time_function` weights each pick by an onset."""
+    weights = window.picks.weights * time_function
     sums, totals = (np.bincount(window.sensor, each) for each in (weights * window.picks.residual, weights))
     order = np.argsort(-(sums**2) / np.maximum(totals, 1e-30), kind="stable")
     return order[: min(CLOCK_TERMS, np.count_nonzero(totals))]
@@ -175,5 +175,5 @@ class Marginal:
         columns = columns * self._root[:, None]
         information, score = normal_equations(columns, self._residual)
         across = (self._static.T @ columns).astype(float)
-        taken = np.linalg.solve(self._information, across)
-        return information - across.T @ taken, score - self._score @ taken
+        coefficients = np.linalg.solve(self._information, across)
+        return information - across.T @ coefficients, score - self._score @ coefficients

@@ -64,7 +64,8 @@ def dilated(lattice: Lattice, nodes: Indices | Mask, cells: int = 1) -> Mask:
 def components(amounts: Floats, expected: Floats, lattice: Lattice, floor: float) -> list[Indices]:
     """The connected sets of nodes at which the amounts are over `floor`, and not a larger one's flank.
 
-    Sets that are only a node or two apart are one. The flank of an `expected` change reaches twice as high.
+    Sets that are only a node or two apart are one. An `expected` change near by counts double in
+    deciding what is a flank.
     """
     volume = amounts.reshape(lattice.shape)
     nearby = ndimage.maximum_filter(volume + 2 * expected.reshape(lattice.shape), 2 * FLANK_NODES + 1)

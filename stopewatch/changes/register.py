@@ -6,7 +6,7 @@ The standard deviation of a region's amount b, which is the mean over its core, 
 
 Here s is the posterior standard deviation of that mean, and n is the error that other changes leave in the
 core. Where the region is the difference of increments of opposite signs, c is the cancelled amount over b,
-up to one; otherwise c is zero. An alert needs an amount of three times the leakage.
+up to one; otherwise c is zero. An alert needs an amount b of three times the leakage.
 """
 
 from dataclasses import dataclass, field
@@ -128,8 +128,8 @@ class Register:
                 self.regions.append(region)
         self.regions.sort(key=lambda each: each.number)
         for lobe in lobes:
-            for held in self.regions:
-                lobe.where[held.nodes] = False
+            for region in self.regions:
+                lobe.where[region.nodes] = False
         return lobes
 
     def describe_those_at(self, change: ChangeField, history: History, nodes: Indices) -> None:
@@ -223,10 +223,10 @@ def _matched(
     parents: dict[int, Region] = {}
     # Where two regions have joined, the older keeps its number, unless it is too slight to be an alert.
     for region in sorted(earlier, key=lambda each: (abs(each.amount) < 2 * floor, each.number)):
-        held = region.nodes[labels[region.nodes] >= 0]
-        if not len(held):
-            held = np.flatnonzero(dilated(lattice, region.nodes) & (labels >= 0))
-        overlaps = np.bincount(labels[held], sizes[held] ** 2, minlength=1)
+        previous_nodes = region.nodes[labels[region.nodes] >= 0]
+        if not len(previous_nodes):
+            previous_nodes = np.flatnonzero(dilated(lattice, region.nodes) & (labels >= 0))
+        overlaps = np.bincount(labels[previous_nodes], sizes[previous_nodes] ** 2, minlength=1)
         if overlaps.any():
             if (heir := heirs.setdefault(int(np.argmax(overlaps)), region)) is not region:
                 heir.joined = [*heir.joined, region.number, *region.joined]
@@ -280,6 +280,6 @@ def _describe(region: Region, change: ChangeField, history: History) -> None:
         if each.onset.end_seconds > window.seconds.min():
             part = float(shape[each.anomaly.nodes] @ each.anomaly.amounts.mean(axis=0))
             shares -= part * (1 - each.onset.share_at(window.seconds))
-    held = window.relocated((unit * window.by_pick(shares))[:, None])[:, 0].astype(float)
-    region.events, region.sensors = supporters(window, held, picks.residual + held)
-    region.timeline = timeline(window, unit, picks.residual + held, region.timeline)
+    fitted_delays = window.relocated((unit * window.by_pick(shares))[:, None])[:, 0].astype(float)
+    region.events, region.sensors = supporters(window, fitted_delays, picks.residual + fitted_delays)
+    region.timeline = timeline(window, unit, picks.residual + fitted_delays, region.timeline)

@@ -304,7 +304,7 @@ class RockTest:
         )
         remaining, sums = window.replay((now - before)[:, None])
         picks.residual[:] -= remaining[:, 0]
-        window.settle()
+        window.relocate_events()
         self.station_terms.bins.correct(window.first_row, sums[:, 0])
         self.change.revise(increment, anomaly, onset)
 
@@ -355,7 +355,7 @@ class RockTest:
     def ignore(self, window: Window, picks: Mask) -> None:
         """Leave these of a window's picks out of every fit."""
         window.picks.sigma[picks] = IGNORED
-        window.settle()
+        window.relocate_events()
 
     def anomalies_along(self, site: Site, path: Floats) -> list[Ellipsoid]:
         """The rock that might have delayed a ray: the nearest regions, and the best templates on it."""

@@ -275,9 +275,9 @@ class Scan:
         others, state = np.delete(np.arange(len(templates.grids)), 1), (self.cusums, self.onsets)
 
         def update(part: int) -> None:
-            places, workspace = others[part :: templates.threads].copy(), templates.workspace("any")
+            numbers, workspace = others[part :: templates.threads].copy(), templates.workspace("any")
             scan_grids(
-                places,
+                numbers,
                 templates.for_kernel,
                 (paths, rays),
                 workspace,
@@ -294,12 +294,12 @@ class Scan:
         totals -= templates.penalties[:, None]
         candidates, sizes = [], len(self.sizes)
         for size in range(sizes):
-            place, sign = divmod(int(np.argmax(totals[:, size::sizes])), 2)
-            grid, column = templates.grids[place], size + sign * sizes
-            row = int(best[place, column])
+            best_grid, sign = divmod(int(np.argmax(totals[:, size::sizes])), 2)
+            grid, column = templates.grids[best_grid], size + sign * sizes
+            row = int(best[best_grid, column])
             candidates.append(
                 Candidate(
-                    evidence=float(totals[place, column]),
+                    evidence=float(totals[best_grid, column]),
                     ellipsoid=grid.template(row),
                     amount=float(self.amounts[column]),
                     onset=int(self.onsets[grid.rows][row, column]),
@@ -333,8 +333,8 @@ class Scan:
         least = np.ones(len(rays))
         for size, threshold in zip(self.sizes, thresholds, strict=False):
             # Under Huber's loss one ray counts for only so much, so few rays show no change of any size.
-            spare = np.maximum(1 - 2 * threshold / np.maximum(rays * HUBER**2, 1e-9), 0)
-            limit = np.sqrt(2 * threshold / np.maximum(information * spare, 1e-9))
+            efficiency = np.maximum(1 - 2 * threshold / np.maximum(rays * HUBER**2, 1e-9), 0)
+            limit = np.sqrt(2 * threshold / np.maximum(information * efficiency, 1e-9))
             # The sum for one size gathers only from changes of over half that size.
             least = np.minimum(least, np.maximum(limit, size / 2))
         nodes = Lattice(TEMPLATE_SPACING * grid.shape.radius, grid.index.shape)

@@ -118,7 +118,7 @@ class SensorFit:
         self._sources, self._travel = series.paths[own, 0].astype(float), series.travel[own]
         self._distance = np.maximum(np.linalg.norm(sensors[sensor] - self._sources, axis=1), 1e-6)
         self._hours = (series.seconds[own] - series.seconds.max()) / 3600
-        self._held = 0.0 if terms is None else terms[self._phase]
+        self._in_terms = 0.0 if terms is None else terms[self._phase]
         self._scatter = float(np.sqrt(np.mean(self._residual**2)))
 
     def diagnose(self) -> tuple[Diagnosis, Floats]:
@@ -192,7 +192,8 @@ class SensorFit:
 
     def _moved(self, place: Floats) -> Floats:
         return (
-            self._travel * (np.linalg.norm(place - self._sources, axis=1) / self._distance - 1) - self._held
+            self._travel * (np.linalg.norm(place - self._sources, axis=1) / self._distance - 1)
+            - self._in_terms
         )
 
     def _loss(self, delay: Floats) -> float:

@@ -164,9 +164,9 @@ class SensorTest:
             squares = (
                 np.minimum(np.abs(series.left_out_residual[own] / series.left_out_sigma[own]), OUTLIER) ** 2
             )
-            past = self._has_a_past(sensor, series.events[0].seconds)
-            large = squares.mean() > HEALTHY_VARIANCE + _slight(has_a_past=past) ** 2
-            large &= past or not 0 < fit.share_of_travel() < SLOW_GROUND
+            earlier_picks = self._has_earlier_picks(sensor, series.events[0].seconds)
+            large = squares.mean() > HEALTHY_VARIANCE + _delay_tolerance(has_earlier_picks=earlier_picks) ** 2
+            large &= earlier_picks or not 0 < fit.share_of_travel() < SLOW_GROUND
             self.forget(sensor)
             self.faults.append(
                 Fault(
@@ -183,7 +183,10 @@ class SensorTest:
 
     def exclude_for_step(self, step: ClockStep, *, shared: bool) -> bool:
         """Exclude a sensor in whose clock the test of the rock has found a step. Returns whether it did."""
-        if step.sensor in self.excluded or abs(step.seconds) < _slight(has_a_past=True) * step.scatter:
+        if (
+            step.sensor in self.excluded
+            or abs(step.seconds) < _delay_tolerance(has_earlier_picks=True) * step.scatter
+        ):
             return False
         residuals = [
             residual
@@ -232,7 +235,7 @@ class SensorTest:
                 continue
             if judged and (delay := self._slight_delay(fault, site)) is not None:
                 self.faults.remove(fault)
-                self.absorbed[sensor] += delay * self._has_a_past(sensor, fault.onset_seconds)
+                self.absorbed[sensor] += delay * self._has_earlier_picks(sensor, fault.onset_seconds)
                 corrections.append(Correction(sensor, np.full(2, delay), relearn=True))
                 continue
             fault.confirmed |= judged
@@ -247,7 +250,7 @@ class SensorTest:
                     fault.diagnosis = SensorFit(series, sensor, site.layout.sensors).diagnose()[0]
         return corrections
 
-    def _has_a_past(self, sensor: int, onset_seconds: float) -> bool:
+    def _has_earlier_picks(self, sensor: int, onset_seconds: float) -> bool:
         """Whether it gave picks before that time, or may have in events that the history has let go."""
         earlier = [event.sensor for event in self.history if event.seconds < onset_seconds]
         if len(self.history) >= MEMORY_EVENTS > 2 * len(earlier):
@@ -259,7 +262,7 @@ class SensorTest:
 
     def _lifelong_delays(self, fault: Fault, site: Site) -> Floats | None:
         """Its P and S delays in seconds, if it has always had them and slow ground could have made them."""
-        if fault.confirmed or self._has_a_past(fault.sensor, fault.onset_seconds):
+        if fault.confirmed or self._has_earlier_picks(fault.sensor, fault.onset_seconds):
             return None
         # Only its newest picks are used, since its terms were reset when it was excluded.
         counts = np.cumsum([np.count_nonzero(event.sensor == fault.sensor) for event in self.history[::-1]])
@@ -277,12 +280,14 @@ class SensorTest:
         delay = float(np.median(fault.residuals))
         sigma = float(np.abs(fault.residuals).sum() / np.abs(fault.z_scores).sum())
         # A drifting clock is many slight faults, so those that were absorbed count against it.
-        slight = _slight(has_a_past=self._has_a_past(fault.sensor, fault.onset_seconds))
+        tolerance = _delay_tolerance(
+            has_earlier_picks=self._has_earlier_picks(fault.sensor, fault.onset_seconds)
+        )
         if fault.confirmed:
             if fault.diagnosis.offset is None or is_healthy(np.array(fault.z_scores)):
                 return None
-            slight = TESTED_DELAYS[0]  # The model may still hold some of a repaired clock's drift.
-        if abs(delay + self.absorbed[fault.sensor]) >= slight * sigma:
+            tolerance = TESTED_DELAYS[0]  # The model may still hold some of a repaired clock's drift.
+        if abs(delay + self.absorbed[fault.sensor]) >= tolerance * sigma:
             return None
         if not is_healthy(np.array(fault.z_scores) - delay / sigma):
             return None
@@ -328,9 +333,9 @@ def _threshold(site: Site) -> float:
     return site.settings.filter.threshold or SENSOR_THRESHOLD
 
 
-def _slight(*, has_a_past: bool) -> float:
+def _delay_tolerance(*, has_earlier_picks: bool) -> float:
     """The steady delay, in pick errors, below which a sensor has a station term and no fault."""
-    return SLIGHT_DELAYS[0] if has_a_past else SLIGHT_DELAYS[1]
+    return SLIGHT_DELAYS[0] if has_earlier_picks else SLIGHT_DELAYS[1]
 
 
 def _usual_offset(series: ResidualSeries, sensor: int) -> float:

@@ -6,10 +6,11 @@ from the bins of earlier events around a new source x:
 
     predicted time = t0(x) + m(x) + sum over bins j of  w_j (d_j - m(x_j))
 
-Here t0 is the time in the fixed tables, m is what the background model adds to it, and d_j is the mean of the
-observed times less t0 in the bin at x_j. The kriging weights w_j sum to one, so a new pick is measured
-against old picks, and the model only carries them over the few metres to the new source. The variogram is a
-sum of three Matern structures of order 3/2, whose sills are learnt by Fisher scoring.
+Here t0 is the time in the *fixed tables*, which are solved in the starting model and never renewed. m is what
+the background model adds to it, and d_j is the mean of the observed times less t0 in the bin at x_j. The
+kriging weights w_j sum to one, so a new pick is measured against old picks, and the model only carries them
+over the few metres to the new source. The variogram is a sum of three Matern structures of order 3/2, whose
+sills are learnt by Fisher scoring.
 
 The event is located again in these predictions, under Huber's loss. What is left is its residual r. Each
 event is compared with the station terms before it joins them, so in unchanged rock successive residuals are
@@ -104,7 +105,7 @@ class StationTerms:
             if np.linalg.norm(shift) < RELOCATED * site.range:
                 break
         if site.settings.filter.learn_scales:
-            own = allowed * fit.redundancy * noise / fit.variance
+            own = allowed * fit.unexplained_share * noise / fit.variance
             self.errors.learn_shared_terms(features, fit.z_scores, own)
             self.errors.learn_sensors(rays, fit.z_scores, own)
             self._learn_sills(kriged, fit, allowed)
@@ -137,7 +138,7 @@ class StationTerms:
 
     def _learn_sills(self, kriged: "_Prediction", fit: "_Relocation", allowed: Mask) -> None:
         """A sill moves both the prediction and its variance, and the likelihood depends on both."""
-        by_variance = kriged.variance_slopes * (allowed * fit.redundancy / fit.variance)[:, None]
+        by_variance = kriged.variance_slopes * (allowed * fit.unexplained_share / fit.variance)[:, None]
         slopes = kriged.term_slopes
         by_mean = slopes - fit.basis @ (fit.basis.T @ (fit.weights[:, None] * slopes))
         score = by_variance.T @ variance_score(fit.z_scores) + by_mean.T @ (fit.weights * fit.residual)
@@ -241,9 +242,9 @@ class _Relocation:
         starts = np.array([0, len(misfit)])
         relocate(starts, self.sigma, self.residual, self.basis, self.weights)
         # One less a pick's leverage is the share of its error that relocation cannot absorb.
-        self.redundancy = np.clip(1 - self.weights * np.sum(self.basis**2, axis=1), 1e-3, 1)
+        self.unexplained_share = np.clip(1 - self.weights * np.sum(self.basis**2, axis=1), 1e-3, 1)
         # These are the standardised residuals.
-        self.z_scores = self.residual / (self.sigma * np.sqrt(self.redundancy))
+        self.z_scores = self.residual / (self.sigma * np.sqrt(self.unexplained_share))
         # An event whose picks all scatter widely has all its errors scaled up.
         scale = MAD_TO_SIGMA * median(np.abs(self.z_scores[self.sigma < IGNORED])) / EVENT_SCALE_LIMIT
         if scale > 1:

@@ -68,11 +68,11 @@ class Evaluation:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorModel:
-    """What the site has learnt of its own errors. The penalties are log odds against a clock step."""
+    """What the site has learnt of its own errors. The penalties are taken off log-likelihoods."""
 
     overdispersion: float
-    clock_penalty: float
-    shared_clock_penalty: float
+    clock_penalty: float  # This is the logarithm of the prior odds against a step of one clock.
+    shared_clock_penalty: float  # This is the threshold, less the margin by which a change must fit better.
 
 
 def evaluate(
@@ -95,50 +95,59 @@ def evaluate(
     terms = _with_shape_errors(candidate.ellipsoid, whole)
     template_error = TEMPLATE_SPACING / 2  # A change may be so many radii from the nearest template.
     stds = AMOUNT_STD * np.array([1] + [template_error] * (terms.shape[1] - 1))
-    always = nuisance.Columns(whole.replay(terms)[0][rows], stds**2)
+    pre_existing = nuisance.Columns(whole.replay(terms)[0][rows], stds**2)
     unit = terms[rows, 0].astype(float)
     shares = window.by_pick(np.column_stack([each.share_at(window.seconds) for each in onsets]))
-    signatures = window.replay(unit[:, None] * shares)[0]
+    regressors = window.replay(unit[:, None] * shares)[0]
     static = nuisance.static_terms(
-        site, station_terms, window, picks.weights * signatures[:, 0] ** 2, [candidate.ellipsoid]
+        site, station_terms, window, picks.weights * regressors[:, 0] ** 2, [candidate.ellipsoid]
     )
-    model = nuisance.Marginal(window, [static, always], residual, error_model.overdispersion)
+    model = nuisance.Marginal(window, [static, pre_existing], residual, error_model.overdispersion)
 
     # The onset is chosen first. A ramp has one parameter more than a step.
-    information, score = model.normal_equations(signatures)
+    information, score = model.normal_equations(regressors)
     penalties = PARAMETER_PENALTY * np.array([each.rise_seconds > 0 for each in onsets])
     best = int(np.argmax(np.maximum(sign * score, 0) ** 2 / (2 * np.diag(information) + 1e-30) - penalties))
-    onset, since, signature = (
+    onset, time_function, regressor = (
         onsets[best],
         shares[:, best].astype(np.float32),
-        signatures[:, best].astype(float),
+        regressors[:, best].astype(float),
     )
 
     # A fall at a void's wall needs no such terms, since it is shown as expected and raises no alert.
     template, lattice = candidate.ellipsoid, change.lattice
     near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
-    if sign > 0 and (outlines := nuisance.outline_terms(site, lattice, window, near, template, since)):
-        model = nuisance.Marginal(window, [static, always, *outlines], residual, error_model.overdispersion)
+    if sign > 0 and (
+        outlines := nuisance.outline_terms(site, lattice, window, near, template, time_function)
+    ):
+        model = nuisance.Marginal(
+            window, [static, pre_existing, *outlines], residual, error_model.overdispersion
+        )
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock.
-    sensors = nuisance.suspects(window, since)
-    columns = np.hstack([terms[rows] * since[:, None], nuisance.clock_terms(window, sensors, since)])
+    sensors = nuisance.suspects(window, time_function)
+    columns = np.hstack(
+        [terms[rows] * time_function[:, None], nuisance.clock_terms(window, sensors, time_function)]
+    )
     changes = window.replay(columns)[0]
     inflation = (
-        1 + _model_error(history, change, window, onset, unit * since != 0) / error_model.overdispersion
+        1
+        + _model_error(history, change, window, onset, unit * time_function != 0) / error_model.overdispersion
     )
     information, score = (each / inflation for each in model.normal_equations(changes))
     information[0, 0] += AMOUNT_STD**-2
     amount, clocks = score[0] / information[0, 0], slice(-len(sensors), None)
 
     # This is the first term of T. The template's delay at any one sensor is uncertain too.
-    weights = picks.weights * since
+    weights = picks.weights * time_function
     squares, totals = (np.bincount(window.sensor, each)[sensors] for each in (weights * unit**2, weights))
     at_sensors = np.sqrt(squares / np.maximum(totals, 1e-30))
     errors = template_error * abs(amount) * np.concatenate([np.ones(terms.shape[1] - 1), at_sensors])
-    rock, other_scores, other_information = _fit_template(score, information, errors)
-    rock -= penalties[best]
-    with_rock = rock + _single_clocks(other_scores[clocks], other_information[clocks, clocks], error_model)
+    change_ratio, other_scores, other_information = _fit_template(score, information, errors)
+    change_ratio -= penalties[best]
+    with_change = change_ratio + _single_clocks(
+        other_scores[clocks], other_information[clocks, clocks], error_model
+    )
 
     # This is the null hypothesis.
     score, information = score[clocks], information[clocks, clocks]
@@ -146,13 +155,13 @@ def evaluate(
     without = max(
         _single_clocks(score, information, error_model), group_ratio - error_model.shared_clock_penalty
     )
-    between = between_events(window, signature, residual, inflation * error_model.overdispersion)
-    ratio = (with_rock - without) / between
+    between = between_events(window, regressor, residual, inflation * error_model.overdispersion)
+    ratio = (with_change - without) / between
     return Evaluation(
         statistic=float(max(ratio, 0) * (amount * sign > 0)),
         onset=onset,
         amount=float(amount),
-        clock=sensors[group].tolist() if group_ratio > rock else [],
+        clock=sensors[group].tolist() if group_ratio > change_ratio else [],
         clock_ratio=group_ratio,
     )
 
@@ -180,7 +189,7 @@ def _fit_template(score: Floats, information: Floats, errors: Floats) -> tuple[f
 
 
 def _onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
-    """The likeliest step, the ramp that it approximates, and the likeliest step among the newest events.
+    """The likeliest step, a ramp that began earlier, and the likeliest step among the newest events.
 
     The last is for a change that follows a move of the sources, at which static rock makes a step of its own.
     """
@@ -253,14 +262,14 @@ def likeliest_onset(window: Window, unit_delays: Floats, residual: Floats) -> tu
     return float(window.seconds[np.argmax(scores)]), float(scores.max())
 
 
-def between_events(window: Window, signature: Floats, residual: Floats, overdispersion: float) -> float:
+def between_events(window: Window, regressor: Floats, residual: Floats, overdispersion: float) -> float:
     """The variance of the events' own estimates of an amount, over what their errors allow; at least one.
 
     The events of one cluster may be picked in two ways, and their sum then wanders further than others do.
     """
     picks = window.picks
     scores, informations = (
-        window.by_event(picks.weights * signature * other) for other in (residual, signature)
+        window.by_event(picks.weights * regressor * other) for other in (residual, regressor)
     )
     total = max(float(informations.sum()), 1e-30)
     shares = informations / total
@@ -274,7 +283,7 @@ def _single_clocks(scores: Floats, information: Floats, error_model: ErrorModel)
     total, least = 0.0, 1e-4 * np.diag(information) + 1e-30
     for _ in scores:
         log_ratios = scores**2 / (2 * np.maximum(np.diag(information), least))
-        log_ratios -= np.log1p(2 * log_ratios) / 2  # This is the BIC penalty for fitting the step.
+        log_ratios -= np.log1p(2 * log_ratios) / 2  # This is the Occam factor for fitting the step.
         if log_ratios[best := int(np.argmax(log_ratios))] <= error_model.clock_penalty:
             break
         total += log_ratios[best] - error_model.clock_penalty
@@ -309,11 +318,11 @@ def _likeliest_group(scores: Floats, information: Floats) -> tuple[float, list[i
 
 def clock_steps(window: Window, sensors: list[int] | Indices) -> list[ClockStep]:
     """The step of one clock that these sensors share from the window's start, fitted under Huber's loss."""
-    signature = window.signature(np.isin(window.sensor, sensors).astype(float))
+    regressor = window.regressor(np.isin(window.sensor, sensors).astype(float))
     remaining, weights, offset = window.picks.residual, window.picks.weights, 0.0
     for _ in range(ITERATIONS):
-        step = float((weights * signature) @ remaining) / max(float((weights * signature) @ signature), 1e-30)
-        _, remaining, weights = window.refitted(remaining - step * signature)
+        step = float((weights * regressor) @ remaining) / max(float((weights * regressor) @ regressor), 1e-30)
+        _, remaining, weights = window.refitted(remaining - step * regressor)
         offset += step
     return [
         ClockStep(

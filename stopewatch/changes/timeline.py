@@ -22,9 +22,9 @@ class Span:
     other_picks: int
 
 
-def supporters(window: Window, signature: Floats, residual: Floats) -> tuple[list[str], list[int]]:
+def supporters(window: Window, regressor: Floats, residual: Floats) -> tuple[list[str], list[int]]:
     """The events and the sensors that show a change best. `residual` has the change left in."""
-    log_ratios = window.picks.weights * signature * (residual - signature / 2)
+    log_ratios = window.picks.weights * regressor * (residual - regressor / 2)
     # One standard deviation of signal gives a log-likelihood ratio of a half. Less than that shows nothing.
     events, sensors = window.by_event(log_ratios), np.bincount(window.sensor, log_ratios)
     return (

@@ -215,7 +215,7 @@ def test_events_that_disagree_about_a_change_need_more_evidence(mine):
     test = mine.state.rock_test
     window = test.history.last(200)
     body = Ellipsoid.sphere(mine.site.layout.grid.to_local(mine.simulator.busiest_place()), 70.0)
-    signature = window.signature(0.05 * body.delays(window.picks.paths, window.picks.travel, window.phase))
+    signature = window.regressor(0.05 * body.delays(window.picks.paths, window.picks.travel, window.phase))
     agreeing, differing = (
         statistic.between_events(
             window,

@@ -221,9 +221,16 @@ def accumulate(
 
 @njit(cache=True, nogil=True)
 def scan_grids(
-    places: Indices, grids: tuple, event: tuple, workspace: tuple, state: tuple, settings: tuple, found: tuple
+    numbers: Indices,
+    grids: tuple,
+    event: tuple,
+    workspace: tuple,
+    state: tuple,
+    settings: tuple,
+    found: tuple,
 ) -> None:
-    """Do `intersect` and `accumulate` for the grids at these places, without returning to the interpreter.
+    """Do `intersect` and `accumulate` for the grids with these `numbers`, without returning to the
+    interpreter.
 
     `grids` has all their `to_cells`, `index` shapes, first nodes and first templates, then their `index`
     arrays end to end, and the radius. `event` has the paths and the rays, `workspace` the slots and the sums,
@@ -231,12 +238,12 @@ def scan_grids(
     and its three results go into the three arrays `found`, which have a row for each grid.
     """
     (to_cells, shapes, first_nodes, first_templates, indices, radius), (slots, sums) = grids, workspace
-    for place in places:
-        index = indices[first_nodes[place] : first_nodes[place + 1]]
-        index = index.reshape(shapes[place, 0], shapes[place, 1], shapes[place, 2])
-        crossed = intersect(event[0], event[1], to_cells[place], index, radius, slots, sums)
-        rows = slice(first_templates[place], first_templates[place + 1])
+    for number in numbers:
+        index = indices[first_nodes[number] : first_nodes[number + 1]]
+        index = index.reshape(shapes[number, 0], shapes[number, 1], shapes[number, 2])
+        crossed = intersect(event[0], event[1], to_cells[number], index, radius, slots, sums)
+        rows = slice(first_templates[number], first_templates[number + 1])
         totals, templates, largest = accumulate(state[0][rows], state[1][rows], crossed, sums, *settings)
         for amount in range(len(totals)):
-            found[0][place, amount], found[1][place, amount] = totals[amount], templates[amount]
-        found[2][place] = largest
+            found[0][number, amount], found[1][number, amount] = totals[amount], templates[amount]
+        found[2][number] = largest
