@@ -287,7 +287,9 @@ class Scan:
             )
 
         rows = templates.for_detectable.rows
-        totals[1], best[1], largest[1] = accumulate(self.cusums[rows], self.onsets[rows], *middle, *settings)
+        totals[1], best[1], largest[1] = accumulate(
+            *(self.cusums[rows], self.onsets[rows], *middle, *settings)
+        )
         in_parallel(update, range(templates.threads))
         if first_recent is not None:
             self.contamination.note(float((largest - templates.penalties).max() > UNUSUAL_EVIDENCE))
