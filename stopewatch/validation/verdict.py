@@ -68,7 +68,7 @@ def summary(site: Site, found: Audit) -> dict[str, Any]:
         ],
         "true_order": found.true_order,
         "advice": _advice(site, found),
-        "detectable_radius": detectable_radius(site),
+        "promised_radius": detectable_radius(site),
         "promise": _promise(found.trials),
         "zones": [_zone(site, found, area) for area in found.areas],
         "plants": [
