@@ -105,7 +105,8 @@ class _Templates:
         for shape in shapes:
             self.grids.append(_TemplateGrid(grid, shape, self.grids[-1].rows.stop if self.grids else 0))
         self.count = self.grids[-1].rows.stop
-        self.for_detectable = self.grids[1]
+        self.middle = 1  # This is the number of the grid of middle spheres.
+        self.for_detectable = self.grids[self.middle]
         self.for_kernel = (  # See `scan_grids`.
             np.array([grid.to_cells for grid in self.grids]),
             np.array([grid.index.shape for grid in self.grids]),
@@ -120,6 +121,8 @@ class _Templates:
         volumes = np.array([shape.radius**3 for shape in shapes])
         self.penalties = np.log(orientations * self.for_detectable.shape.radius**3 / volumes)
         self.threads = cores() if self.count >= PARALLEL_TEMPLATES else 1
+        others = np.delete(np.arange(len(self.grids)), self.middle)
+        self.by_thread = [others[part :: self.threads].copy() for part in range(self.threads)]
         self._largest, self._workspaces = max(grid.index.size for grid in self.grids), threading.local()
 
     def workspace(self, use: str) -> _Workspace:
@@ -272,10 +275,10 @@ class Scan:
             self._note_coverage(*middle, older[first_recent], own)
 
         settings = self.amounts, older, number, overdispersion, LEAST_OLDER_SHARE, cap
-        others, state = np.delete(np.arange(len(templates.grids)), 1), (self.cusums, self.onsets)
+        state = self.cusums, self.onsets
 
         def update(part: int) -> None:
-            numbers, workspace = others[part :: templates.threads].copy(), templates.workspace("any")
+            numbers, workspace = templates.by_thread[part], templates.workspace("any")
             scan_grids(
                 numbers,
                 templates.for_kernel,
@@ -286,8 +289,8 @@ class Scan:
                 (totals, best, largest),
             )
 
-        rows = templates.for_detectable.rows
-        totals[1], best[1], largest[1] = accumulate(
+        rows, own_grid = templates.for_detectable.rows, templates.middle
+        totals[own_grid], best[own_grid], largest[own_grid] = accumulate(
             *(self.cusums[rows], self.onsets[rows], *middle, *settings)
         )
         in_parallel(update, range(templates.threads))

@@ -115,14 +115,13 @@ def evaluate(
     )
 
     # A fall at a void's wall needs no such terms, since it is shown as expected and raises no alert.
-    template, lattice = candidate.ellipsoid, change.lattice
-    near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
-    if sign > 0 and (
-        outlines := nuisance.outline_terms(site, lattice, window, near, template, time_function)
-    ):
-        model = nuisance.Marginal(
-            window, [static, pre_existing, *outlines], residual, error_model.overdispersion
-        )
+    if sign > 0:
+        template, lattice = candidate.ellipsoid, change.lattice
+        near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
+        if outlines := nuisance.outline_terms(site, lattice, window, near, template, time_function):
+            model = nuisance.Marginal(
+                window, [static, pre_existing, *outlines], residual, error_model.overdispersion
+            )
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock.
     sensors = nuisance.suspects(window, time_function)

@@ -1,5 +1,7 @@
 """Each kernel of the test for change, against an analytic answer or plain NumPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -9,6 +11,7 @@ from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.kernels import kriging, scan
 from stopewatch.changes.kernels.rays import straight_excess
 from stopewatch.changes.kernels.scan import Column
+from stopewatch.changes.scan import _by_sensor
 from stopewatch.location import huber
 
 PICKS = 12  # of each event
@@ -147,24 +150,34 @@ def test_each_earlier_event_counts_in_the_station_terms_by_its_weight_in_the_bin
     assert found == pytest.approx([*exact, 0]) and np.count_nonzero(exact) > 2
 
 
-def test_the_intersection_gives_each_sphere_what_its_own_chords_give():
+@pytest.mark.parametrize("phases", [1, 2])
+def test_the_intersection_gives_each_sphere_what_its_own_chords_give(phases):
     rng, shape, radius = np.random.default_rng(0), (7, 10, 8), 15.0
-    ends = rng.uniform(0, 70, (PICKS, 3))
+    ends = np.repeat(
+        rng.uniform(0, 70, (PICKS // phases, 3)), phases, axis=0
+    )  # P, or P and S, to each sensor
     paths, travel = lines(np.tile([31.0, 44.0, 37.0], (PICKS, 1)), ends), rng.uniform(1, 2, PICKS)
     weights, residual = rng.uniform(0.5, 2, PICKS), rng.normal(size=PICKS)
     basis = np.linalg.qr(rng.normal(size=(PICKS, 4)))[0] / np.sqrt(weights)[:, None]
-    terms = (weights * travel)[:, None] * np.column_stack([-residual, travel, travel, travel, basis])
-    rays = terms.astype("f4")
-    rays[:, Column.SENSORS] = 1
+    residual -= basis @ (basis.T @ (weights * residual))
+    picks = SimpleNamespace(
+        table=np.arange(PICKS) * 2 // phases,
+        paths=paths,
+        travel=travel,
+        residual=residual,
+        weights=weights,
+        sigma=10.0,
+        basis=basis,
+    )
     index = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     slots, sums = np.zeros(index.size, dtype=np.uint32), np.empty((index.size, Column.COUNT), dtype="f4")
-    crossed = scan.intersect(paths, rays, np.eye(3, 4) / 10, index, radius / 10, slots, sums)
+    crossed = scan.intersect(*_by_sensor(picks), np.eye(3, 4) / 10, index, radius / 10, slots, sums)
 
     centres = 10.0 * np.indices(shape).reshape(3, -1).T
     inside = np.array([Ellipsoid.sphere(centre, radius).time_inside(paths, travel) for centre in centres])
     assert set(crossed) == set(np.flatnonzero(inside.any(axis=1))) and not slots.any()
     inside, sums = inside[crossed], sums[: len(crossed)]
-    by_sensor = weights * inside**2
+    by_sensor = (weights * inside**2).reshape(len(crossed), -1, phases).sum(axis=2)
     exact = {
         Column.SCORE: -inside @ (weights * residual),
         Column.INFORMATION: by_sensor.sum(axis=1) - np.sum((inside * weights @ basis) ** 2, axis=1),
