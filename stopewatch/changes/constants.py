@@ -123,7 +123,8 @@ SHAPE_ERROR = 0.15
 BASIS_FUNCTIONS = (130, 44)
 # This many sensors, those with the largest mean residuals, have a term for a clock step. Cost.
 CLOCK_TERMS = 20
-# The model takes this many picks before an onset, and stops refitting a shape at as many after it. Cost.
+# A shape is fitted again until it has this many picks since its onset. Its fit takes a third as many from
+# before the onset. The statistic takes three times as many, since they constrain the static terms. Cost.
 WINDOW_PICKS = 7000
 
 # ---- The statistic and its threshold.

@@ -6,7 +6,7 @@ import numpy as np
 
 from stopewatch.arrays import Array, Floats, Indices
 from stopewatch.changes.constants import FREED_SHARE, HISTORY_EVENTS, HISTORY_PICKS, IGNORED
-from stopewatch.changes.kernels.kriging import project, replay, weight_of_each_event
+from stopewatch.changes.kernels.kriging import held_shares, project, replay, weight_of_each_event
 from stopewatch.location.huber import relocate
 
 
@@ -173,12 +173,18 @@ class Window:
     def by_event(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1], axis=0)
 
-    def replay(self, delays: Floats) -> tuple[Floats, Floats]:
+    def replay(self, delays: Floats, *, always: bool = False) -> tuple[Floats, Floats]:
         """What (picks, columns) of delays would have left in the residuals, and what they put into the bins.
 
         They leave less than themselves: relocation explains a part, and the station terms absorb another.
+        If the delays have `always` been there, then the picks from before the window had them too. Those
+        picks' paths are not held, so each is taken to have had the delay of the pick that it helps to predict.
         """
         picks, delays = self.picks, np.ascontiguousarray(delays, dtype=np.float32)
+        earlier = np.zeros(len(delays), dtype=np.float32)
+        if always and self.first_row:
+            held = held_shares(picks.links, picks.coefficients, picks.bin_weights)
+            earlier = picks.kriging_weights.sum(axis=1) - held
         return replay(
             self.starts,
             picks.basis,
@@ -187,6 +193,7 @@ class Window:
             picks.coefficients,
             picks.bin_weights,
             delays,
+            earlier,
         )
 
     def regressor(self, delays: Floats) -> Floats:

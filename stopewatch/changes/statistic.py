@@ -85,24 +85,25 @@ def evaluate(
 ) -> Evaluation:
     """Work out T for a candidate."""
     sign, onsets = np.sign(candidate.amount), _onsets_to_try(history, candidate)
-    window = window_for(history, onsets[0], WINDOW_PICKS)
+    window = window_for(history, onsets[0], 3 * WINDOW_PICKS)
     picks = window.picks
     # As in the scan, an outlier's influence falls beyond a limit, so that no one pick decides.
     residual = picks.residual * OUTLIER / np.maximum(np.abs(picks.residual) / picks.sigma, OUTLIER)
     # The station terms were built from events that the template would have misplaced, had it always been
-    # there. So it is also passed through the whole history, as a change that came before the first event.
+    # there. So it is also passed through the whole history, as an old anomaly.
     whole, rows = history.since(), slice(-len(residual), None)
     terms = _with_shape_errors(candidate.ellipsoid, whole)
     template_error = TEMPLATE_SPACING / 2  # A change may be so many radii from the nearest template.
     stds = AMOUNT_STD * np.array([1] + [template_error] * (terms.shape[1] - 1))
-    pre_existing = nuisance.Columns(whole.replay(terms)[0][rows], stds**2)
-    unit = terms[rows, 0].astype(float)
+    old_anomaly = nuisance.Columns(whole.replay(terms, always=True)[0][rows], stds**2)
+    terms = terms[rows]
+    unit = terms[:, 0].astype(float)
     shares = window.by_pick(np.column_stack([each.share_at(window.seconds) for each in onsets]))
     regressors = window.replay(unit[:, None] * shares)[0]
     static = nuisance.static_terms(
         site, station_terms, window, picks.weights * regressors[:, 0] ** 2, [candidate.ellipsoid]
     )
-    model = nuisance.Marginal(window, [static, pre_existing], residual, error_model.overdispersion)
+    model = nuisance.Marginal(window, [static, old_anomaly], residual, error_model.overdispersion)
 
     # The onset is chosen first. A ramp has one parameter more than a step.
     information, score = model.normal_equations(regressors)
@@ -120,13 +121,13 @@ def evaluate(
         near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
         if outlines := nuisance.outline_terms(site, lattice, window, near, template, time_function):
             model = nuisance.Marginal(
-                window, [static, pre_existing, *outlines], residual, error_model.overdispersion
+                window, [static, old_anomaly, *outlines], residual, error_model.overdispersion
             )
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock.
     sensors = nuisance.suspects(window, time_function)
     columns = np.hstack(
-        [terms[rows] * time_function[:, None], nuisance.clock_terms(window, sensors, time_function)]
+        [terms * time_function[:, None], nuisance.clock_terms(window, sensors, time_function)]
     )
     changes = window.replay(columns)[0]
     inflation = (
@@ -225,22 +226,26 @@ def _model_error(history: History, change: ChangeField, window: Window, onset: O
 
 
 def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
-    """Six columns: a template's delays, and their derivatives by its centre, radius and S-P contrast."""
+    """Six columns: a template's delays, and their derivatives by its centre, radius and S-P contrast.
+
+    First arrivals bend towards fast rock and around slow rock, so they see no sharp edge. The delays are
+    therefore the mean over the template's own radius, a smaller one and a larger one.
+    """
     around = Ellipsoid(ellipsoid.centre, ellipsoid.log_shape + np.eye(3) / 4)
     rays = np.flatnonzero(around.time_inside(window.picks.paths, window.picks.travel))
     paths, travel, phase = window.picks.paths[rays], window.picks.travel[rays], window.phase[rays]
     radii, directions = ellipsoid.axes()
     terms = np.zeros((len(window.phase), 6), dtype=np.float32)
-    terms[rays, 0] = ellipsoid.delays(paths, travel, phase)
     for column, move in enumerate(np.eye(4) / 4, 1):
         ahead, back = (
             Ellipsoid(
                 ellipsoid.centre + way * directions @ (radii * move[:3]),
                 ellipsoid.log_shape + way * move[3] * np.eye(3),
-            )
+            ).delays(paths, travel, phase)
             for way in (1, -1)
         )
-        terms[rays, column] = 2 * (ahead.delays(paths, travel, phase) - back.delays(paths, travel, phase))
+        terms[rays, column] = 2 * (ahead - back)
+    terms[rays, 0] = (ellipsoid.delays(paths, travel, phase) + ahead + back) / 3  # The radius came last.
     terms[rays, 5] = terms[rays, 0] * (2 * phase - 1)
     return terms
 

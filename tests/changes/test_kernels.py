@@ -128,13 +128,16 @@ class Chain:
 def test_a_replay_is_what_keeping_the_bins_themselves_gives():
     chain, bins = Chain(), np.zeros((3, PICKS, 2))
     delays = np.random.default_rng(1).normal(size=(len(chain.weights), 2))
+    earlier = np.random.default_rng(2).random(len(delays))
     left, sums = kriging.replay(
-        chain.starts, chain.basis, chain.weights, chain.links, chain.gains, chain.bin_weights, delays
+        chain.starts, chain.basis, chain.weights, chain.links, chain.gains, chain.bin_weights, delays, earlier
     )
     for own, used, joined in zip(
         np.arange(len(delays)).reshape(-1, PICKS), chain.used, chain.joined, strict=True
     ):
-        misfit = delays[own] - np.einsum("pk,kpc->pc", chain.gains[own], bins[used])
+        misfit = (1 - earlier[own, None]) * delays[own] - np.einsum(
+            "pk,kpc->pc", chain.gains[own], bins[used]
+        )
         fitted = chain.basis[own] @ (chain.basis[own].T * chain.weights[own]) @ misfit
         bins[joined] += chain.bin_weights[own, None] * (delays[own] - fitted)
         assert left[own] == pytest.approx(misfit - fitted) and sums[own] == pytest.approx(bins[joined])

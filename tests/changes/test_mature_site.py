@@ -5,6 +5,9 @@ import pytest
 
 from stopewatch import Monitor
 from stopewatch.changes import bins, history, threshold
+from stopewatch.changes.ellipsoid import Ellipsoid
+from stopewatch.changes.rock import RockTest
+from stopewatch.changes.scan import Candidate
 from stopewatch.simulation.picks import DIRTY, Simulator
 from stopewatch.simulation.rock import Change
 from tests.branches import Mine, place_of
@@ -35,6 +38,20 @@ def test_past_its_calibration_eviction_and_merging_a_site_stays_quiet_and_finds_
     assert mine.alerts == {found.number}
     assert found.change == pytest.approx(0.1, rel=0.3)
     assert np.linalg.norm(place_of(found) - planted.centre) < 30
+
+
+def test_a_change_has_as_much_evidence_when_the_history_has_dropped_its_oldest_events(mine, monkeypatch):
+    """An old anomaly must not be modelled as a step at the oldest event that is held."""
+    monkeypatch.setattr(RockTest, "_test", lambda *_: [])
+    place, onset = mine.simulator.busiest_place(), mine.state.rock_test.threshold.events
+    candidate = Candidate(0, Ellipsoid.sphere(mine.site.layout.grid.to_local(place), 70), 1, onset)
+    mine.simulator.plant(Change(place, 70, 0.05))
+    statistics = []
+    for held, own in ((2000, mine.branch()), (160, mine)):
+        monkeypatch.setattr(history, "HISTORY_EVENTS", held)
+        own.run(70)
+        statistics.append(own.state.rock_test._evaluate(own.site, candidate, 20).statistic)
+    assert statistics[1] > 0.85 * statistics[0] > 10
 
 
 def test_a_surveyed_source_is_not_merged_with_the_events_beside_it(monkeypatch):

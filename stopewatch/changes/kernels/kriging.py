@@ -85,13 +85,15 @@ def replay(
     coefficients: Floats,
     bin_weights: Floats,
     delays: Floats,
+    earlier: Floats,
 ) -> tuple[Floats, Floats]:
     """Pass columns of `delays` through the kriging and the relocation, as the picks themselves passed.
 
     `links[n]` count back from row n to the rows that last joined the bins that it was kriged from, and
     finally its own bin. Zero means none. The `coefficients` are kriging weights over their bins' total
-    weights, and a pick joined its bin with its `bin_weights`. Returns what is left of the delays in the
-    residuals, and the weighted sum of them that each row's bin then held.
+    weights, and a pick joined its bin with its `bin_weights`. Its station term holds the share `earlier` of
+    its delays already, from picks before the first row. Returns what is left of the delays in the residuals,
+    and the weighted sum of them that each row's bin then held.
     """
     columns, own = delays.shape[1], links.shape[1] - 1
     remaining, sums, start = np.zeros_like(delays), np.zeros_like(delays), 0
@@ -103,7 +105,7 @@ def replay(
             continue
         for n in range(first, end):
             for column in range(0, columns, LANES):
-                kriged = 0 * load(delays, n, column)
+                kriged = earlier[n] * load(delays, n, column)
                 for k in range(own):
                     if 0 < links[n, k] <= n - start:
                         kriged = kriged + coefficients[n, k] * load(sums, n - links[n, k], column)
@@ -117,6 +119,19 @@ def replay(
                     total = total + load(sums, n - links[n, own], column)
                 store(sums, n, column, total)
     return remaining, sums
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def held_shares(links: Indices, coefficients: Floats, bin_weights: Floats) -> Floats:
+    """The sum of each pick's kriging weights that rests on these rows. See `replay` for the arguments."""
+    own, held, shares = links.shape[1] - 1, bin_weights.copy(), np.zeros(len(links), dtype=np.float32)
+    for n in range(len(links)):
+        for k in range(own):
+            if 0 < links[n, k] <= n:
+                shares[n] += coefficients[n, k] * held[n - links[n, k]]
+        if 0 < links[n, own] <= n:
+            held[n] += held[n - links[n, own]]
+    return shares
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
