@@ -153,19 +153,6 @@ class Register:
             _describe(region, change, history)
         return observed[turn % len(observed)]
 
-    def accepted_in_turn(self, history: History, events: int) -> Region | None:
-        """Half-way through each block, one of the accepted regions whose onset is still in the history.
-
-        The rock there has lately changed, and may well go on. Acceptance must not make that harder to detect.
-        """
-        turn, place = divmod(events, BLOCK_EVENTS)
-        if place != BLOCK_EVENTS // 2:
-            return None
-        recent = [
-            each.region for each in self.acceptances if history.holds_all_since(each.region.onset_seconds)
-        ]
-        return recent[turn % len(recent)] if recent else None
-
     def accept(self, change: ChangeField, number: int) -> Mask:
         """Add a region and its flanks to the baseline. Returns their nodes."""
         where = np.zeros(change.lattice.size, dtype=bool)

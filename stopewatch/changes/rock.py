@@ -11,8 +11,8 @@ Each event goes through these steps:
    delays are taken off all later picks. The field's regions, which `register.py` keeps, become the alerts.
 
 Two other kinds of candidate need no CUSUM. A *lobe*, which is a part of a fitted shape that no detection
-supports, is tested at the median of the sizes' thresholds. A further step of an active or lately accepted
-region is tested at 0.6 of that.
+supports, is tested at the median of the sizes' thresholds. A further step of a region that has not been
+accepted is tested at 0.6 of that.
 """
 
 from dataclasses import dataclass, field, replace
@@ -137,10 +137,9 @@ class RockTest:
         return []
 
     def _test_for_a_further_step(self, site: Site, threshold: float) -> list[Detection]:
-        """Test one active or accepted region, in turn, for a step of either sign in its own shape."""
+        """Test one region, in turn, for a step of either sign in its own shape."""
         events, history = self.threshold.events, self.history
-        accepted = self.register.accepted_in_turn(history, events)
-        if not (region := accepted or self.register.review(site, self.change, history, self.scan, events)):
+        if not (region := self.register.review(site, self.change, history, self.scan, events)):
             return []
         window = history.last(RECENT_EVENTS)
         unit = region.ellipsoid.delays(window.picks.paths, window.picks.travel, window.phase)
@@ -155,7 +154,7 @@ class RockTest:
         )
         if found.statistic < threshold:
             return []
-        return [self._detect(site, [Template(region.ellipsoid, sign if accepted else 0)], found)]
+        return [self._detect(site, [Template(region.ellipsoid, 0)], found)]
 
     def _null_sample(self, site: Site, threshold: float, candidate: Candidate) -> float:
         """The quantity that decides, for the calibration. It is NaN beside a known change."""

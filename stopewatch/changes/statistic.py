@@ -212,17 +212,20 @@ def _model_error(history: History, change: ChangeField, window: Window, onset: O
     """The variance that the increments of about the same onset add to those rays, over that of their picks.
 
     Rays bend and sources move, so the linear model explains only a share of a change's signal, however many
-    picks there are. A much older increment adds nothing, since the station terms have absorbed its error.
+    picks there are. The signal is what the delays leave in the residuals, as in the fit of a shape. A much
+    older increment adds nothing, since the station terms have absorbed its error.
     """
     picks, delays = window.picks, np.zeros(len(rays))
     oldest = AGE_RATIO**3 * history.age_at(onset.seconds)
     for each in change.increments[-2 * MOST_OPEN :]:
         if history.age_at(each.onset.seconds) <= oldest:
-            shares = window.by_pick(each.onset.share_at(window.seconds))[rays]
-            delays[rays] += shares * each.anomaly.delays(
-                picks.paths[rays], picks.travel[rays], window.phase[rays]
+            shares = window.by_pick(each.onset.share_at(window.seconds))
+            since = np.flatnonzero(shares)
+            delays[since] += shares[since] * each.anomaly.delays(
+                picks.paths[since], picks.travel[since], window.phase[since]
             )
-    return float(picks.weights @ delays**2) / LARGEST_SIGNAL**2
+    signal = window.regressor(delays) * rays
+    return float(picks.weights @ signal**2) / LARGEST_SIGNAL**2
 
 
 def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:

@@ -129,10 +129,11 @@ def test_an_accepted_change_is_the_baseline_from_which_the_next_is_measured(chan
     assert back.number != first.number and back.change == pytest.approx(1 / 1.12 - 1, rel=0.3)
 
 
-def test_a_change_that_goes_on_just_after_its_acceptance_is_told_on_a_young_and_sparse_site(tmp_path):
+@pytest.mark.parametrize("seed", [4, 6, 7])
+def test_a_change_that_goes_on_just_after_its_acceptance_is_told_on_a_young_and_sparse_site(tmp_path, seed):
     extra = "[ensemble]\nmembers = 30\n"
     site = load_site(write_example_site(tmp_path, sensors=14, shape=(9, 9, 9), spacing=40.0, extra=extra))
-    mine = Mine(Monitor(site), Simulator(site, seed=4))
+    mine = Mine(Monitor(site), Simulator(site, seed=seed))
     mine.run(110)
     mine.simulator.plant(Change(mine.simulator.busiest_place(), 70, 0.24))
     mine.simulator.growth = 0.5
