@@ -178,7 +178,7 @@ class Window:
 
         They leave less than themselves: relocation explains a part, and the station terms absorb another.
         If the delays have `always` been there, then the picks from before the window had them too. Those
-        picks' paths are not held, so each is taken to have had the delay of the pick that it helps to predict.
+        picks' paths are not held, so each is taken to have had the delay of the pick that is kriged from it.
         """
         picks, delays = self.picks, np.ascontiguousarray(delays, dtype=np.float32)
         earlier = np.zeros(len(delays), dtype=np.float32)

@@ -35,10 +35,10 @@ from stopewatch.changes.constants import (
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import Anomaly, ChangeField, Increment, Onset, delays_of, sensitivities
 from stopewatch.changes.history import History, Window
+from stopewatch.changes.onsets import likeliest_onset, window_for
 from stopewatch.changes.regions import components, core_of, ellipsoid_of
 from stopewatch.changes.scan import lowest_caution
 from stopewatch.changes.station_terms import StationTerms
-from stopewatch.changes.statistic import likeliest_onset, window_for
 from stopewatch.grid import Lattice
 from stopewatch.mine.site import Site
 

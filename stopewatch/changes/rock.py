@@ -21,8 +21,9 @@ from functools import partial
 import numpy as np
 
 from stopewatch.arrays import Floats, Mask
-from stopewatch.changes import inversion, statistic
+from stopewatch.changes import clocks, inversion, statistic
 from stopewatch.changes.background import Background
+from stopewatch.changes.clocks import ClockStep
 from stopewatch.changes.constants import (
     AGE_RATIO,
     BLOCK_EVENTS,
@@ -50,10 +51,11 @@ from stopewatch.changes.field import (
     sensitivities,
 )
 from stopewatch.changes.history import History, Window
+from stopewatch.changes.onsets import likeliest_onset
 from stopewatch.changes.register import Register, unexpected
 from stopewatch.changes.scan import Candidate, Scan, lowest_caution
 from stopewatch.changes.station_terms import StationTerms
-from stopewatch.changes.statistic import ClockStep, ErrorModel, Evaluation
+from stopewatch.changes.statistic import ErrorModel, Evaluation
 from stopewatch.changes.threshold import Threshold
 from stopewatch.location.observation import Observation
 from stopewatch.mine.site import Site
@@ -130,10 +132,10 @@ class RockTest:
         # gathered half of what it lacked.
         if found.statistic < (level := SCAN_SHARE * threshold):
             self.scan.lower(site, candidate, (level + found.statistic) / 2)
-        if found.clock and found.clock_ratio >= CLOCK_EVIDENCE * threshold:
-            window = self.history.since(found.onset.seconds)
-            self.clock_steps += statistic.clock_steps(window, found.clock)
-            self.ignore(window, np.isin(window.sensor, found.clock))
+        if found.clock and found.clock.log_ratio >= CLOCK_EVIDENCE * threshold:
+            window = self.history.since(found.clock.onset.seconds)
+            self.clock_steps += clocks.clock_steps(window, found.clock.sensors)
+            self.ignore(window, np.isin(window.sensor, found.clock.sensors))
         return []
 
     def _test_for_a_further_step(self, site: Site, threshold: float) -> list[Detection]:
@@ -143,9 +145,7 @@ class RockTest:
             return []
         window = history.last(RECENT_EVENTS)
         unit = region.ellipsoid.delays(window.picks.paths, window.picks.travel, window.phase)
-        onsets = {
-            way: statistic.likeliest_onset(window, way * unit, window.picks.residual) for way in (1, -1)
-        }
+        onsets = {way: likeliest_onset(window, way * unit, window.picks.residual) for way in (1, -1)}
         sign, (seconds, score) = max(onsets.items(), key=lambda each: each[1][1])
         if (ratio := score**2 / (2 * self.scan.overdispersion)) < SCAN_SHARE * threshold:
             return []

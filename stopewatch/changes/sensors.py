@@ -19,6 +19,7 @@ import numpy as np
 
 from stopewatch.arrays import Floats, Mask
 from stopewatch.changes import sensor_faults
+from stopewatch.changes.clocks import ClockStep
 from stopewatch.changes.constants import (
     AMOUNT_STD,
     CROSSED_SHARE,
@@ -40,7 +41,6 @@ from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import Anomaly, Onset
 from stopewatch.changes.model_residuals import ModelResiduals, ResidualSeries
 from stopewatch.changes.sensor_faults import Diagnosis, SensorFit, is_healthy
-from stopewatch.changes.statistic import ClockStep
 from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
 from stopewatch.mine.site import Site
 

@@ -9,9 +9,9 @@ integrated out, the statistic is
 The second term is the null hypothesis, that the rock is as it was. The first has the change, whose amount b
 has a Gaussian prior. For one column with the score u and the information I, the log-likelihood ratio is
 u^2 / (2 I). A step of a single clock delays one sensor's picks, and that of a shared clock up to six
-sensors' alike. The maxima are over b and over the sensors whose clocks step. Each such step is penalised by
-the logarithm of the prior odds against it. So a change that one sensor alone shows gets no more than those
-odds.
+sensors' alike. The maxima are over b and over the sensors whose clocks step, and when (`clocks.py`). Each
+such step is penalised by the logarithm of the prior odds against it. So a change that one sensor alone shows
+gets no more than those odds.
 
 V is the variance between the events' own estimates of b, over what their errors allow, and is at least one.
 T is zero if b has the other sign than was proposed. The use of such a test for jumps in a filter's residuals
@@ -22,13 +22,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopewatch.arrays import Floats, Indices, Mask
-from stopewatch.changes import nuisance
+from stopewatch.arrays import Floats, Mask
+from stopewatch.changes import clocks, nuisance
 from stopewatch.changes.constants import (
     AGE_RATIO,
     AMOUNT_STD,
-    ITERATIONS,
-    LARGEST_CLOCK_GROUP,
     LARGEST_SIGNAL,
     MOST_OPEN,
     PARAMETER_PENALTY,
@@ -39,21 +37,11 @@ from stopewatch.changes.constants import (
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import ChangeField, Onset
 from stopewatch.changes.history import History, Window
+from stopewatch.changes.onsets import onsets_to_try, window_for
 from stopewatch.changes.scan import Candidate
 from stopewatch.changes.station_terms import StationTerms
-from stopewatch.location.robust import MAD_TO_SIGMA, OUTLIER
+from stopewatch.location.robust import OUTLIER
 from stopewatch.mine.site import Site
-
-
-@dataclass(frozen=True, kw_only=True)
-class ClockStep:
-    """A step of one sensor's picks against its own older ones."""
-
-    sensor: int
-    onset_seconds: float
-    events: int  # There have been this many events since the onset.
-    seconds: float  # This is the size of the step, which is positive when the picks are late.
-    scatter: float  # This is the picks' standard deviation about the step, in seconds.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +49,7 @@ class Evaluation:
     statistic: float
     onset: Onset
     amount: float
-    # These are the sensors of the one clock that fits better than the template, and its log-likelihood ratio.
-    clock: list[int]
-    clock_ratio: float
+    clock: clocks.SharedStep | None  # This step of one clock fits better than the template.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +70,7 @@ def evaluate(
     error_model: ErrorModel,
 ) -> Evaluation:
     """Work out T for a candidate."""
-    sign, onsets = np.sign(candidate.amount), _onsets_to_try(history, candidate)
+    sign, onsets = np.sign(candidate.amount), onsets_to_try(history, candidate)
     window = window_for(history, onsets[0], 3 * WINDOW_PICKS)
     picks = window.picks
     # As in the scan, an outlier's influence falls beyond a limit, so that no one pick decides.
@@ -124,11 +110,11 @@ def evaluate(
                 window, [static, old_anomaly, *outlines], residual, error_model.overdispersion
             )
 
-    # The columns are now the template, the errors of its shape, and a step of each suspected clock.
-    sensors = nuisance.suspects(window, time_function)
-    columns = np.hstack(
-        [terms * time_function[:, None], nuisance.clock_terms(window, sensors, time_function)]
-    )
+    # The columns are now the template, the errors of its shape, and a step of each suspected clock. The
+    # clocks may step with the template, or at the time that suits the clock which could best mimic it.
+    own_onset = clocks.likeliest_clock_onset(window, sign * regressor, residual)
+    steps = [clocks.ClockColumns(window, each) for each in dict.fromkeys([onset, own_onset])]
+    columns = np.hstack([terms * time_function[:, None], *(each.values for each in steps)])
     changes = window.replay(columns)[0]
     inflation = (
         1
@@ -136,33 +122,32 @@ def evaluate(
     )
     information, score = (each / inflation for each in model.normal_equations(changes))
     information[0, 0] += AMOUNT_STD**-2
-    amount, clocks = score[0] / information[0, 0], slice(-len(sensors), None)
+    amount, of_clocks = score[0] / information[0, 0], slice(terms.shape[1] - len(score), None)
 
     # This is the first term of T. The template's delay at any one sensor is uncertain too.
-    weights = picks.weights * time_function
+    weights, sensors = picks.weights * time_function, steps[0].sensors
     squares, totals = (np.bincount(window.sensor, each)[sensors] for each in (weights * unit**2, weights))
-    at_sensors = np.sqrt(squares / np.maximum(totals, 1e-30))
-    errors = template_error * abs(amount) * np.concatenate([np.ones(terms.shape[1] - 1), at_sensors])
+    scales = np.concatenate([np.ones(terms.shape[1] - 1), np.sqrt(squares / np.maximum(totals, 1e-30))])
+    errors = template_error * abs(amount) * np.pad(scales, (0, len(score) - 1 - len(scales)))
     change_ratio, other_scores, other_information = _fit_template(score, information, errors)
     change_ratio -= penalties[best]
-    with_change = change_ratio + _single_clocks(
-        other_scores[clocks], other_information[clocks, clocks], error_model
+    with_change = change_ratio + clocks.single_clocks(
+        other_scores[of_clocks], other_information[of_clocks, of_clocks], error_model.clock_penalty
     )
 
     # This is the null hypothesis.
-    score, information = score[clocks], information[clocks, clocks]
-    group_ratio, group = max(_likeliest_group(way * score, information) for way in (1, -1))
+    score, information = score[of_clocks], information[of_clocks, of_clocks]
+    shared = clocks.likeliest_shared_step(steps, score, information)
     without = max(
-        _single_clocks(score, information, error_model), group_ratio - error_model.shared_clock_penalty
+        clocks.single_clocks(score, information, error_model.clock_penalty),
+        shared.log_ratio - error_model.shared_clock_penalty,
     )
     between = between_events(window, regressor, residual, inflation * error_model.overdispersion)
-    ratio = (with_change - without) / between
     return Evaluation(
-        statistic=float(max(ratio, 0) * (amount * sign > 0)),
+        statistic=float(max(with_change - without, 0) / between * (amount * sign > 0)),
         onset=onset,
         amount=float(amount),
-        clock=sensors[group].tolist() if group_ratio > change_ratio else [],
-        clock_ratio=group_ratio,
+        clock=shared if shared.log_ratio > change_ratio else None,
     )
 
 
@@ -186,26 +171,6 @@ def _fit_template(score: Floats, information: Floats, errors: Floats) -> tuple[f
             other_information - (other_information * errors) @ solved[:, 1:],
         )
     return float(score[0] * amount / 2) + max(log_ratio, 0), other_scores, other_information
-
-
-def _onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
-    """The likeliest step, a ramp that began earlier, and the likeliest step among the newest events.
-
-    The last is for a change that follows a move of the sources, at which static rock makes a step of its own.
-    """
-
-    def step_in(events: int) -> float:
-        window = history.last(events)
-        unit = np.sign(candidate.amount) * candidate.ellipsoid.delays(
-            window.picks.paths, window.picks.travel, window.phase
-        )
-        return max(likeliest_onset(window, unit, window.picks.residual)[0], history.oldest_seconds)
-
-    step = step_in(2 * history.events_since(candidate.onset))
-    # The step that fits a ramp best lies a third of the way up it.
-    now = max(history.latest, step)
-    start = max(step - (now - step) / 2, history.oldest_seconds)
-    return [Onset(step), Onset(start, now - start), Onset(max(step_in(history.age_at(step) // 2 + 1), step))]
 
 
 def _model_error(history: History, change: ChangeField, window: Window, onset: Onset, rays: Mask) -> float:
@@ -253,22 +218,6 @@ def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
     return terms
 
 
-def window_for(history: History, onset: Onset, picks_before: int) -> Window:
-    """The events since an onset, and so many picks before it, which separate a change from static rock."""
-    first = len(history.ids) - len(history.since(onset.seconds).ids)
-    return Window(history, int(np.searchsorted(history.starts, history.starts[first] - picks_before)))
-
-
-def likeliest_onset(window: Window, unit_delays: Floats, residual: Floats) -> tuple[float, float]:
-    """The time from which a positive step of these delays fits best, and its score in standard errors."""
-    picks, shape = window.picks, window.relocated(unit_delays[:, None])[:, 0]
-    scores, informations = (
-        np.cumsum(window.by_event(picks.weights * shape * other)[::-1])[::-1] for other in (residual, shape)
-    )
-    scores /= np.sqrt(informations + AMOUNT_STD**-2)
-    return float(window.seconds[np.argmax(scores)]), float(scores.max())
-
-
 def between_events(window: Window, regressor: Floats, residual: Floats, overdispersion: float) -> float:
     """The variance of the events' own estimates of an amount, over what their errors allow; at least one.
 
@@ -283,62 +232,3 @@ def between_events(window: Window, regressor: Floats, residual: Floats, overdisp
     events = 1 / max(float(shares @ shares), 1e-30)
     variance = np.sum((scores - shares * scores.sum()) ** 2) / total / overdispersion
     return max(float(events * variance + PRIOR_EVENTS) / (events - 1 + PRIOR_EVENTS), 1)
-
-
-def _single_clocks(scores: Floats, information: Floats, error_model: ErrorModel) -> float:
-    """The log posterior ratio of steps in single clocks, which are added while each exceeds its penalty."""
-    total, least = 0.0, 1e-4 * np.diag(information) + 1e-30
-    for _ in scores:
-        log_ratios = scores**2 / (2 * np.maximum(np.diag(information), least))
-        log_ratios -= np.log1p(2 * log_ratios) / 2  # This is the Occam factor for fitting the step.
-        if log_ratios[best := int(np.argmax(log_ratios))] <= error_model.clock_penalty:
-            break
-        total += log_ratios[best] - error_model.clock_penalty
-        taken = information[best] / max(information[best, best], least[best])
-        scores, information = scores - taken * scores[best], information - np.outer(taken, information[best])
-    return float(total)
-
-
-def _likeliest_group(scores: Floats, information: Floats) -> tuple[float, list[int]]:
-    """The log-likelihood ratio of the one late step that fits best, and the columns that share it.
-
-    A group is grown from each column in turn. Many late sensors move the sources, so the one that looks
-    latest may be a healthy one opposite them.
-    """
-    single = np.eye(len(scores), dtype=bool)
-    members, best = single, list[tuple[float, list[int]]]()
-    for size in range(1, min(LARGEST_CLOCK_GROUP, len(scores)) + 1):
-        # The axes are groups, columns and members: each group with each column added to it.
-        tried = members[:, None] | single
-        log_ratios = np.maximum(tried @ scores, 0) ** 2 / np.maximum(
-            np.sum(tried @ information * tried, 2), 1e-30
-        )
-        log_ratios = np.where(
-            tried.sum(axis=2) == size, log_ratios / 2 - PARAMETER_PENALTY * (size - 1), -np.inf
-        )
-        members = tried[np.arange(len(scores)), np.argmax(log_ratios, axis=1)]
-        best.append(
-            (float(log_ratios.max()), np.flatnonzero(members[np.argmax(log_ratios.max(axis=1))]).tolist())
-        )
-    return max(best)
-
-
-def clock_steps(window: Window, sensors: list[int] | Indices) -> list[ClockStep]:
-    """The step of one clock that these sensors share from the window's start, fitted under Huber's loss."""
-    regressor = window.regressor(np.isin(window.sensor, sensors).astype(float))
-    remaining, weights, offset = window.picks.residual, window.picks.weights, 0.0
-    for _ in range(ITERATIONS):
-        step = float((weights * regressor) @ remaining) / max(float((weights * regressor) @ regressor), 1e-30)
-        _, remaining, weights = window.refitted(remaining - step * regressor)
-        offset += step
-    return [
-        ClockStep(
-            sensor=int(sensor),
-            onset_seconds=float(window.seconds.min()),
-            events=len(window.ids),
-            seconds=offset,
-            scatter=MAD_TO_SIGMA * float(np.median(np.abs(remaining[own]))),
-        )
-        for sensor in sensors
-        if (own := window.sensor == sensor).any()
-    ]

@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 from stopewatch.arrays import Floats
+from stopewatch.changes.clocks import ClockStep
 from stopewatch.changes.constants import IGNORED
 from stopewatch.changes.model_residuals import ModelResiduals
 from stopewatch.changes.rock import Detection
 from stopewatch.changes.sensors import Correction
-from stopewatch.changes.statistic import ClockStep
 from stopewatch.engine.state import State
 from stopewatch.enkf.admission import Admitted
 from stopewatch.enkf.ensemble import DELAYS

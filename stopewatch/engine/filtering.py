@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stopewatch.changes.clocks import ClockStep
 from stopewatch.changes.scan import lowest_caution
-from stopewatch.changes.statistic import ClockStep
 from stopewatch.engine.change_tests import check_sensors, inform_filter
 from stopewatch.engine.overlap import Overlap
 from stopewatch.engine.state import State

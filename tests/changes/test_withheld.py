@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from stopewatch import Event, Monitor, load_site
-from stopewatch.changes import nuisance, statistic
+from stopewatch.changes import clocks, nuisance, statistic
 from stopewatch.changes.constants import CALIBRATED_EVENTS, FEWEST_EVENTS, GUMBEL_MEDIAN, GUMBEL_SCALE
 from stopewatch.changes.ellipsoid import Ellipsoid
+from stopewatch.changes.field import Onset
 from stopewatch.changes.scan import Candidate
 from stopewatch.changes.threshold import Threshold
 from stopewatch.engine.local_tables import locate_in
@@ -160,6 +161,29 @@ def test_a_clock_is_not_taken_for_rock_although_it_moves_the_sources(mine, seed,
     assert not mine.alerts and mine.state.sensor_test.excluded
 
 
+def test_a_clock_that_steps_at_its_own_time_adds_little_to_a_slight_change_and_hides_no_large_one(
+    mine, monkeypatch
+):
+    test, site = mine.state.rock_test, mine.site
+    body = Ellipsoid.sphere(
+        site.layout.sensors[0] + (mine.simulator.clusters[0] - site.layout.sensors[0]) / 8, 50
+    )
+    window, candidate = test.history.last(80), Candidate(0, body, 1, test.threshold.events - 80)
+    change = window.regressor(body.delays(window.picks.paths, window.picks.travel, window.phase))
+    clock = window.regressor(-1.0 * (window.sensor == 0) * window.by_pick(np.arange(80) >= 65))
+    change, clock = (each / np.sqrt(window.picks.weights @ each**2) for each in (change, clock))
+    noise = window.picks.residual.copy()
+
+    def statistic_of(change_in_errors):
+        window.picks.residual[:] = noise + change_in_errors * change + 6 * clock
+        return test._evaluate(site, candidate, 20).statistic
+
+    slight, large = statistic_of(5), statistic_of(12)
+    monkeypatch.setattr(clocks, "likeliest_clock_onset", lambda *_: Onset(float(window.seconds[0])))
+    assert slight < 0.6 * statistic_of(5)
+    assert large > 0.9 * statistic_of(12) > 25
+
+
 def test_a_group_is_found_whose_best_single_sensor_is_not_in_it():
     """Columns 0 to 3 are late together. Column 4 is sound, but most like their sum."""
     columns = np.eye(12, 7)
@@ -167,13 +191,13 @@ def test_a_group_is_found_whose_best_single_sensor_is_not_in_it():
     late = 10 * columns[:, :4].sum(axis=1)
     scores, informations = late @ columns, columns.T @ columns
     assert np.argmax(scores**2 / np.diag(informations)) == 4
-    assert statistic._likeliest_group(scores, informations)[1] == [0, 1, 2, 3]
+    assert clocks._likeliest_group(scores, informations)[1] == [0, 1, 2, 3]
 
 
 def test_a_shared_step_that_the_model_does_not_show_bars_nobody(mine):
     """New rays through old rock can move neighbours together against the reference."""
     test = mine.state.sensor_test
-    step = statistic.ClockStep(
+    step = clocks.ClockStep(
         sensor=3, onset_seconds=test.history[-100].seconds, events=100, seconds=3e-3, scatter=1e-3
     )
     assert not test.exclude_for_step(step, shared=True) and not test.excluded
