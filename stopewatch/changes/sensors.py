@@ -174,7 +174,7 @@ class SensorTest:
                     onset_seconds=series.events[0].seconds,
                     diagnosis=diagnosis,
                     events=len(series.events),
-                    confirmed=bool(large or fit.evidence_of_shift() >= threshold),
+                    confirmed=bool(large),
                 )
             )
             self.pause = 0
