@@ -1,9 +1,10 @@
 """Every constant of the tests for changed rock and for faulty sensors, with its origin.
 
 A length is in ranges of the prior's variogram, unless its name gives a unit. An *amount* is a fractional fall
-of slowness. Evidence is a natural logarithm of a likelihood ratio. Each comment ends with the origin of the
-value: *derived* from an argument, *assumed* as a prior belief, *tuned* on simulated mines and real picks, or
-set by the *cost* of computing.
+of slowness. Evidence is a natural logarithm of a likelihood ratio. Throughout this folder, a *local* place is
+in metres from the grid's lowest corner. Each comment ends with the origin of the value: *derived* from an
+argument, *assumed* as a prior belief, *tuned* on simulated mines and real picks, or set by the *cost* of
+computing.
 """
 
 # ---- Estimates that are learnt as events come.
@@ -148,8 +149,8 @@ CALIBRATION_BLOCKS = 1000
 # While the statistic stays low, it is sampled this many times less often. That begins once there are this
 # many samples. Cost.
 SPARSE_SAMPLING = 3
-# For ideal picks, a block's largest statistic follows Gumbel's law with this median and this scale. The scale
-# is over one, since events that are kriged from the same bins share an error. Tuned.
+# For independent Gaussian pick errors, a block's largest statistic follows Gumbel's law with this median and
+# this scale. The scale is over one, since events that are kriged from the same bins share an error. Tuned.
 GUMBEL_MEDIAN = 9.0
 GUMBEL_SCALE = 1.15
 # A site's own maxima are matched to that law at these quantiles. Assumed.
@@ -198,7 +199,8 @@ OUTLIER_LIKELIHOOD = 0.01
 OUTLIER_RATES = (0.1, 0.6)
 # The mean square of a healthy sensor's other standardised residuals is below this. Derived.
 HEALTHY_VARIANCE = 1.6
-# A diagnosis needs this many picks, and an undecided case waits for as many events. Assumed.
+# A diagnosis needs this many picks, and a suspect sensor that is not excluded is looked at again after as
+# many events. Assumed.
 FEWEST_PICKS = 6
 # An excluded sensor is reviewed on this many picks. Assumed.
 REVIEW_PICKS = 30

@@ -22,9 +22,9 @@ class Picks:
     basis: Floats  # These four columns span what a move of the source does. See `huber.relocate`.
     weights: Floats  # These are the inverse variances under Huber's loss.
     # The rest record what the pick was kriged from, and how it joined its bin. See `kriging.replay`.
-    bin_weights: Floats
-    links: Indices
-    coefficients: Floats
+    bin_weights: Floats  # The pick joined its bin with this weight.
+    links: Indices  # The last pick to join each of its `bins` is so many rows back, or zero if none is held.
+    coefficients: Floats  # These are the kriging weights over their bins' total weights.
     bins: Indices  # These are the bins that it was kriged from, and finally its own.
     kriging_weights: Floats
 

@@ -2,12 +2,14 @@
 
 Over a window of the history, the residuals r against the station terms are modelled as
 
-    r = R A (change + clock steps + outlines of voids) + R B (static rock, bulk velocity and anisotropy) + e
+    r = R A (change + clock steps + outlines of voids + old anomaly)
+        + R B (static rock + bulk velocity and anisotropy) + e
 
 R projects out what a move of each source explains. A passes a delay through the kriging of the station terms,
 which have absorbed a part of it since its onset. B is the difference between a pick's own path and those of
 the bins that it was kriged from, since rock that never changed shows only through that difference. The error
 e has the covariance phi / W, with W the weights under Huber's loss and phi the overdispersion of `scan.py`.
+The old anomaly is the tested template, had it been there from the first event; only `statistic.py` has it.
 Every term is a set of columns X, whose coefficients have a Gaussian prior of mean zero. X'WX is their
 *information* matrix, and X'Wr their *score*.
 """

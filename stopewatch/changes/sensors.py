@@ -75,7 +75,7 @@ class SensorTest:
     history: list[ModelResiduals] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     outlier_rate: float = 0.0
-    pause: int = 0  # An undecided case waits for this many more events.
+    pause: int = 0  # No suspect sensor is looked at for this many more events.
     # Each sensor has the sum of its rays' directions, and then their count. A state that was migrated
     # from an older data format has no rows.
     directions: Floats = field(default_factory=lambda: np.zeros((0, 4)))
