@@ -22,13 +22,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopewatch.arrays import Floats, Mask
+from stopewatch.arrays import Floats
 from stopewatch.changes import clocks, nuisance
 from stopewatch.changes.constants import (
-    AGE_RATIO,
     AMOUNT_STD,
-    LARGEST_SIGNAL,
-    MOST_OPEN,
     PARAMETER_PENALTY,
     PRIOR_EVENTS,
     TEMPLATE_SPACING,
@@ -37,6 +34,7 @@ from stopewatch.changes.constants import (
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import ChangeField, Onset
 from stopewatch.changes.history import History, Window
+from stopewatch.changes.known import KnownChanges
 from stopewatch.changes.onsets import onsets_to_try, window_for
 from stopewatch.changes.scan import Candidate
 from stopewatch.changes.station_terms import StationTerms
@@ -89,7 +87,9 @@ def evaluate(
     static = nuisance.static_terms(
         site, station_terms, window, picks.weights * regressors[:, 0] ** 2, [candidate.ellipsoid]
     )
-    model = nuisance.Marginal(window, [static, old_anomaly], residual, error_model.overdispersion)
+    known = KnownChanges(history, change, window, onsets[0])
+    nuisances = [static, old_anomaly, known.error_terms(unit, shares[:, 0], regressors[:, 0])]
+    model = nuisance.Marginal(window, nuisances, residual, error_model.overdispersion)
 
     # The onset is chosen first. A ramp has one parameter more than a step.
     information, score = model.normal_equations(regressors)
@@ -106,9 +106,7 @@ def evaluate(
         template, lattice = candidate.ellipsoid, change.lattice
         near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
         if outlines := nuisance.outline_terms(site, lattice, window, near, template, time_function):
-            model = nuisance.Marginal(
-                window, [static, old_anomaly, *outlines], residual, error_model.overdispersion
-            )
+            model = nuisance.Marginal(window, nuisances + outlines, residual, error_model.overdispersion)
 
     # The columns are now the template, the errors of its shape, and a step of each suspected clock. The
     # clocks may step with the template, or at the time that suits the clock which could best mimic it.
@@ -116,10 +114,7 @@ def evaluate(
     steps = [clocks.ClockColumns(window, each) for each in dict.fromkeys([onset, own_onset])]
     columns = np.hstack([terms * time_function[:, None], *(each.values for each in steps)])
     changes = window.replay(columns)[0]
-    inflation = (
-        1
-        + _model_error(history, change, window, onset, unit * time_function != 0) / error_model.overdispersion
-    )
+    inflation = 1 + known.added_variance(unit * time_function != 0) / error_model.overdispersion
     information, score = (each / inflation for each in model.normal_equations(changes))
     information[0, 0] += AMOUNT_STD**-2
     amount, of_clocks = score[0] / information[0, 0], slice(terms.shape[1] - len(score), None)
@@ -171,26 +166,6 @@ def _fit_template(score: Floats, information: Floats, errors: Floats) -> tuple[f
             other_information - (other_information * errors) @ solved[:, 1:],
         )
     return float(score[0] * amount / 2) + max(log_ratio, 0), other_scores, other_information
-
-
-def _model_error(history: History, change: ChangeField, window: Window, onset: Onset, rays: Mask) -> float:
-    """The variance that the increments of about the same onset add to those rays, over that of their picks.
-
-    Rays bend and sources move, so the linear model explains only a share of a change's signal, however many
-    picks there are. The signal is what the delays leave in the residuals, as in the fit of a shape. A much
-    older increment adds nothing, since the station terms have absorbed its error.
-    """
-    picks, delays = window.picks, np.zeros(len(rays))
-    oldest = AGE_RATIO**3 * history.age_at(onset.seconds)
-    for each in change.increments[-2 * MOST_OPEN :]:
-        if history.age_at(each.onset.seconds) <= oldest:
-            shares = window.by_pick(each.onset.share_at(window.seconds))
-            since = np.flatnonzero(shares)
-            delays[since] += shares[since] * each.anomaly.delays(
-                picks.paths[since], picks.travel[since], window.phase[since]
-            )
-    signal = window.regressor(delays) * rays
-    return float(picks.weights @ signal**2) / LARGEST_SIGNAL**2
 
 
 def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:

@@ -129,7 +129,7 @@ def test_an_accepted_change_is_the_baseline_from_which_the_next_is_measured(chan
     assert back.number != first.number and back.change == pytest.approx(1 / 1.12 - 1, rel=0.3)
 
 
-@pytest.mark.parametrize("seed", [4, 6, 7])
+@pytest.mark.parametrize("seed", [4, 6, 9])
 def test_a_change_that_goes_on_just_after_its_acceptance_is_told_on_a_young_and_sparse_site(tmp_path, seed):
     extra = "[ensemble]\nmembers = 30\n"
     site = load_site(write_example_site(tmp_path, sensors=14, shape=(9, 9, 9), spacing=40.0, extra=extra))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stopewatch import Event, Monitor, load_site
-from stopewatch.changes import clocks, nuisance, statistic
+from stopewatch.changes import clocks, known, nuisance, statistic
 from stopewatch.changes.constants import CALIBRATED_EVENTS, FEWEST_EVENTS, GUMBEL_MEDIAN, GUMBEL_SCALE
 from stopewatch.changes.ellipsoid import Ellipsoid
 from stopewatch.changes.field import Onset
@@ -182,6 +182,31 @@ def test_a_clock_that_steps_at_its_own_time_adds_little_to_a_slight_change_and_h
     monkeypatch.setattr(clocks, "likeliest_clock_onset", lambda *_: Onset(float(window.seconds[0])))
     assert slight < 0.6 * statistic_of(5)
     assert large > 0.9 * statistic_of(12) > 25
+
+
+def test_an_error_of_a_known_change_is_no_new_change_and_the_same_delays_from_a_later_onset_are(
+    risen, monkeypatch
+):
+    mine = risen.branch()
+    test, site = mine.state.rock_test, mine.site
+    body = Ellipsoid.sphere(site.layout.grid.to_local(mine.simulator.busiest_place()), 70.0)
+    age = test.history.age_at(test.change.increments[0].onset.seconds)
+    window = test.history.last(age)
+    unit, noise = (
+        body.delays(window.picks.paths, window.picks.travel, window.phase),
+        window.picks.residual.copy(),
+    )
+
+    def statistic_of(events):
+        """The delays of the newest events have a signal-to-noise ratio of nine."""
+        signal = window.regressor(unit * window.by_pick(np.arange(age) >= age - events))
+        window.picks.residual[:] = noise + 9 * signal / np.sqrt(window.picks.weights @ signal**2)
+        return test._evaluate(site, Candidate(0, body, 1, test.threshold.events - events), 20).statistic
+
+    with_it, later = statistic_of(age), statistic_of(age // 3)
+    monkeypatch.setattr(known, "LARGEST_SIGNAL", 1e6)
+    print(with_it, later, statistic_of(age), statistic_of(age // 3))
+    assert with_it < 20 < min(later, statistic_of(age))
 
 
 def test_a_group_is_found_whose_best_single_sensor_is_not_in_it():
