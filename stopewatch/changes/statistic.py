@@ -169,16 +169,13 @@ def _fit_template(score: Floats, information: Floats, errors: Floats) -> tuple[f
 
 
 def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
-    """Six columns: a template's delays, and their derivatives by its centre, radius and S-P contrast.
-
-    First arrivals bend towards fast rock and around slow rock, so they see no sharp edge. The delays are
-    therefore the mean over the template's own radius, a smaller one and a larger one.
-    """
+    """Six columns: a template's delays, and their derivatives by its centre, radius and S-P contrast."""
     around = Ellipsoid(ellipsoid.centre, ellipsoid.log_shape + np.eye(3) / 4)
     rays = np.flatnonzero(around.time_inside(window.picks.paths, window.picks.travel))
     paths, travel, phase = window.picks.paths[rays], window.picks.travel[rays], window.phase[rays]
     radii, directions = ellipsoid.axes()
     terms = np.zeros((len(window.phase), 6), dtype=np.float32)
+    terms[rays, 0] = ellipsoid.delays(paths, travel, phase)
     for column, move in enumerate(np.eye(4) / 4, 1):
         ahead, back = (
             Ellipsoid(
@@ -188,7 +185,6 @@ def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
             for way in (1, -1)
         )
         terms[rays, column] = 2 * (ahead - back)
-    terms[rays, 0] = (ellipsoid.delays(paths, travel, phase) + ahead + back) / 3  # The radius came last.
     terms[rays, 5] = terms[rays, 0] * (2 * phase - 1)
     return terms
 
