@@ -173,7 +173,7 @@ MOST_OPEN = 3
 # A shape is fitted again when its events have grown by this factor, and two onsets whose ages differ by less
 # are taken as one. Tuned.
 AGE_RATIO = 1.6
-# An older increment keeps its shape once a new one cancels it by this share of its own amount. Tuned.
+# A new increment reverses an older one if they cancel by this share of its own amount. Tuned.
 REVERSED_SHARE = 0.25
 # A node with less than this share of the largest value near by is only a *flank*: the smeared margin of
 # that anomaly. Tuned.

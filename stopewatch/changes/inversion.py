@@ -9,7 +9,9 @@ likelihood. This is automatic relevance determination (Tipping, 2001), with neig
 
 Here d_k is the share of w_k that the data determine, N pools neighbouring functions, and v is the variance
 that is assumed, with the weight n. Where the rock has not changed the coefficients thus shrink to nothing,
-and the others keep their full amplitude. The result is the posterior mean and its standard deviation.
+and the others keep their full amplitude. The earlier anomalies keep a wide prior. A template was chosen
+from thousands for its fit, and in the first few events it would otherwise displace them. The result is the
+posterior mean and its standard deviation.
 """
 
 from dataclasses import dataclass
@@ -245,7 +247,7 @@ def _terms_of(increment: Increment, templates: list[Floats], before: Floats, lea
         nodes,
         np.column_stack(shapes).astype(np.float32),
         np.concatenate(variances),
-        linalg.block_diag(*poolings, np.eye(len(whole))),
+        linalg.block_diag(*poolings, np.eye(len(templates)), np.zeros((len(earlier),) * 2)),
     )
 
 

@@ -2,11 +2,12 @@
 
 The standard deviation of a region's amount b, which is the mean over its core, is
 
-    amount_std^2 = s^2 + n^2 + (0.15 b)^2,        leakage^2 = n^2 + (c s)^2
+    amount_std^2 = s^2 + n^2 + (0.15 b)^2,        leakage^2 = n^2 + c^2 (s^2 + (0.15 b)^2)
 
 Here s is the posterior standard deviation of that mean, and n is the error that other changes leave in the
-core. Where the region is the difference of increments of opposite signs, c is the cancelled amount over b,
-up to one; otherwise c is zero. An alert needs an amount b of three times the leakage.
+core. The share c is zero unless increments of opposite signs overlap. It is the cancelled amount in the
+core over b, or four times the cancelled share of the region's largest increment if that is more, up to one.
+An alert needs an amount b of three times the leakage.
 """
 
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from stopewatch.changes.constants import (
     FLANK_NODES,
     LEAKAGE,
     RECENT_EVENTS,
+    REVERSED_SHARE,
     SHAPE_ERROR,
     SIGNIFICANT,
 )
@@ -119,12 +121,10 @@ class Register:
                     )
                 _measure(region, change, nodes, core, weights, fitted, own, fit)
                 fit_std, beside = fit.std_of_mean(core), float(other_std[core].mean())
-                region.amount_std = float(np.linalg.norm([fit_std, beside, SHAPE_ERROR * region.amount]))
-                # When a fall cancels an earlier rise, the fit's error may leave a small net fall that was
-                # never detected. So that error counts as leakage, as far as the two cancel.
-                parts = [values[core].mean() for values in (*own, unfitted)]
-                cancelled = np.maximum(-sign * np.array(parts), 0).sum() / sizes[core].mean()
-                region.leakage = float(np.hypot(beside, min(cancelled, 1) * fit_std))
+                own_std = np.hypot(fit_std, SHAPE_ERROR * region.amount)
+                region.amount_std = float(np.hypot(beside, own_std))
+                cancelled = _cancelled_share([sign * each for each in own], sign * unfitted, core)
+                region.leakage = float(np.hypot(beside, cancelled * own_std))
                 self.regions.append(region)
         self.regions.sort(key=lambda each: each.number)
         for lobe in lobes:
@@ -193,6 +193,20 @@ class Register:
 def unexpected(change: ChangeField) -> Floats:
     """Each node's mean amount for P and S, less what has been accepted or is expected."""
     return (change.total - change.accepted).mean(axis=0) - change.expected
+
+
+def _cancelled_share(fitted: list[Floats], unfitted: Floats, core: Indices) -> float:
+    """The share c of the fit's error that counts as leakage. The amounts are signed as the region is.
+
+    When a fall cancels an earlier rise, the fit's error may leave a small net fall that was never detected.
+    That may be in the rise, or beside it if the fall has been fitted a little out of place.
+    """
+    parts = np.array([values[core].mean() for values in (*fitted, unfitted)])
+    in_core = np.maximum(-parts, 0).sum() / parts.sum()
+    largest = np.maximum(fitted[int(np.argmax(parts[:-1]))], 0)
+    opposed = np.maximum(largest - np.sum(fitted, axis=0) - unfitted, 0)
+    overall = np.minimum(largest, opposed) @ largest / max(largest @ largest, 1e-30)
+    return float(min(max(in_core, overall / REVERSED_SHARE), 1))
 
 
 def _matched(

@@ -152,7 +152,9 @@ class RockTest:
         found = self._evaluate(
             site, Candidate(ratio, region.ellipsoid, sign, history.number_at(seconds)), threshold
         )
-        if found.statistic < threshold:
+        # A few events may pass this lower threshold, but cannot say which part of the region has stepped. A
+        # fit to them could clear a true alert, so the step is left for the next test, or for the scan.
+        if found.statistic < threshold or history.age_at(found.onset.seconds) < BLOCK_EVENTS:
             return []
         return [self._detect(site, [Template(region.ellipsoid, 0)], found)]
 
