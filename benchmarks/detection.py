@@ -27,7 +27,7 @@ from stopewatch.simulation.picks import Dirt, Simulated, Simulator, write_exampl
 from stopewatch.simulation.rock import Change
 from testkit.simulators.stopes import take
 
-SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (41401, 41402, 41403)
+SENSORS, RADII, AMOUNTS, SEEDS = (15, 25, 30), (25, 50, 100), (0.05, 0.10), (41701, 41702, 41703)
 BEFORE, PATIENCE = 2100, 400
 NEAR = 150.0  # An alert within so many metres is that of the planted change.
 FIVE_SIGMA = 25.0

@@ -12,7 +12,7 @@ from stopewatch.monitor import Monitor
 from stopewatch.simulation.picks import DIRTY, Simulator, write_example_site
 from testkit.simulators.stopes import take
 
-DAYS, EVENTS_A_DAY, AT_ONCE, FIRST_SEED = 25, 160, 20, 41301
+DAYS, EVENTS_A_DAY, AT_ONCE, FIRST_SEED = 25, 160, 20, 41601
 REPEATS = 4
 # Sensors, the true pick error and heterogeneity over the stated ones, and the anisotropy.
 RUNS = ((30, 2.0, 2.0, 0.0), (25, 0.5, 2.0, 0.10), (15, 2.0, 0.5, 0.06), (20, 0.5, 0.5, 0.03))
