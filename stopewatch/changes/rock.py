@@ -105,7 +105,9 @@ class RockTest:
         if not np.array_equal(sizes, self.scan.sizes):  # The site's caution levels have changed.
             self.threshold.change_sizes(sizes, self.scan.sizes)
         thresholds = self.threshold.values(site)
-        self.threshold.note(candidates, seconds, partial(self._null_sample, site, float(thresholds.min())))
+        # A late event's own date would lengthen the span from which the rate of events is worked out.
+        null_sample = partial(self._null_sample, site, float(thresholds.min()))
+        self.threshold.note(candidates, self.history.latest, null_sample)
         if not site.settings.filter.test or self.threshold.events < FEWEST_EVENTS:
             return []
         best, threshold = max(
@@ -338,7 +340,7 @@ class RockTest:
         """Follow the filter's clock, which has gone back to this time."""
         self.history.turn_back(now)
         self.change.turn_back(now)
-        self.scan.seconds = now
+        self.scan.seconds, self.threshold.seconds = now, np.minimum(self.threshold.seconds, now)
 
     def forget_sensors(self, sensors: list[int]) -> None:
         """Drop the past picks of sensors that cannot be trusted. Their station terms start afresh."""

@@ -42,7 +42,7 @@ from stopewatch.mine.site import Site
 class Threshold:
     maxima: Floats  # There is a row for each block and a column for each size. It is NaN where not sampled.
     firsts: Indices  # This is the number of each block's first event.
-    seconds: Floats  # This is that event's time, since 1970.
+    seconds: Floats  # This was the filter's time at that event, since 1970.
     best: list[Candidate]  # These are the newest block's best candidates, one for each size.
     factors: Floats  # This is k for each size.
     events: int = 0

@@ -178,6 +178,17 @@ def test_an_alarm_stands_when_a_sender_that_was_hours_ahead_is_mended(mine, monk
     assert len(mine.alerts) == 1
 
 
+def test_late_events_do_not_lower_the_threshold(mine):
+    before, now = mine.state.rock_test.threshold.values(mine.site), mine.simulator.time
+    for _ in range(10):  # One event in three is late, so that some block begins with one.
+        mine.simulator.time = now - timedelta(days=5)
+        mine.monitor.assimilate(take(mine.simulator, 1))
+        mine.simulator.time = now
+        mine.monitor.assimilate(take(mine.simulator, 2))
+        now = mine.simulator.time
+    assert mine.state.rock_test.threshold.values(mine.site) == pytest.approx(before, rel=0.02)
+
+
 def test_late_events_from_before_a_change_do_not_undo_it(mine):
     late = take(mine.simulator, 100)
     mine.simulator.time += timedelta(hours=2)
