@@ -82,7 +82,7 @@ OVERDISPERSION_LIMIT = 3.0
 # The learnt overdispersion is never taken to be below this. Assumed.
 LEAST_OVERDISPERSION = 0.5
 # A CUSUM falls as if at least this share of the station terms were older than its onset, so that a sum with
-# little past before it still returns to zero. Tuned.
+# little past before it still returns to zero. A ramp needs a baseline of this share of its length. Tuned.
 LEAST_OLDER_SHARE = 0.5
 # One event of Gaussian picks gives some template this much evidence once in several hundred. Tuned.
 UNUSUAL_EVIDENCE = 9.0

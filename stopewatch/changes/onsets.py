@@ -11,7 +11,7 @@ likeliest onset is the k with the largest z_k.
 import numpy as np
 
 from stopewatch.arrays import Floats
-from stopewatch.changes.constants import AMOUNT_STD
+from stopewatch.changes.constants import AMOUNT_STD, LEAST_OLDER_SHARE
 from stopewatch.changes.field import Onset
 from stopewatch.changes.history import History, Window
 from stopewatch.changes.scan import Candidate
@@ -34,9 +34,9 @@ def likeliest_onset(window: Window, unit_delays: Floats, residual: Floats) -> tu
 
 
 def onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
-    """The likeliest step, a ramp that began earlier, and the likeliest step among the newest events.
+    """The likeliest step, the likeliest step among the newest events, and a ramp that began earlier.
 
-    The last is for a change that follows a move of the sources, at which static rock makes a step of its own.
+    The second is for a change that follows a move of the sources, at which static rock makes a step of its own.
     """
 
     def step_in(events: int) -> float:
@@ -50,4 +50,8 @@ def onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
     # The step that fits a ramp best lies a third of the way up it.
     now = max(history.latest, step)
     start = max(step - (now - step) / 2, history.oldest_seconds)
-    return [Onset(step), Onset(start, now - start), Onset(max(step_in(history.age_at(step) // 2 + 1), step))]
+    steps = [Onset(step), Onset(max(step_in(history.age_at(step) // 2 + 1), step))]
+    # While the filter first learns the rock, it moves the sources steadily, and their residuals drift. So a
+    # ramp can be told from that only if it has a baseline, of at least half its own length.
+    has_baseline = history.number_at(start) >= LEAST_OLDER_SHARE * history.age_at(start)
+    return [*steps, Onset(start, now - start)] if has_baseline else steps

@@ -178,6 +178,17 @@ def test_an_alarm_stands_when_a_sender_that_was_hours_ahead_is_mended(mine, monk
     assert len(mine.alerts) == 1
 
 
+def test_a_ramp_that_has_too_short_a_baseline_is_still_found_as_a_step(site):
+    mine = Mine(Monitor(site), Simulator(site, seed=4))
+    mine.run(40)
+    mine.simulator.plant(planted := Change(mine.simulator.busiest_place(), 70, 0.16))
+    for growth in np.linspace(0.05, 1, 20):
+        mine.simulator.growth = growth
+        mine.run(10)
+    (found,) = mine.monitor.changes()
+    assert found.change > 0.05 and np.linalg.norm(place_of(found) - planted.centre) < 40
+
+
 def test_late_events_do_not_lower_the_threshold(mine):
     before, now = mine.state.rock_test.threshold.values(mine.site), mine.simulator.time
     for _ in range(10):  # One event in three is late, so that some block begins with one.
