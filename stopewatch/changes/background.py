@@ -36,9 +36,10 @@ class Background:
         if self.in_use and events - self.taken_at < min(BACKGROUND_LAG * events, RECENT_EVENTS):
             return self.in_use
         lattice = model.lattice
+        # The model's `logs` are the logarithms of its velocities over those of the reference model.
         logs = model.logs - change.log_velocities(change.total, lattice)
         # The reference model may have been replaced, while the fixed tables keep that of the site file,
-        # which is then `filed_velocity`.
+        # which is `fixed_velocity`. Only then is `filed_velocity` set.
         if site.filed_velocity is not None:
             ratios = np.log(site.velocity / site.fixed_velocity)
             logs += np.stack([site.layout.grid.resample(each, lattice).ravel() for each in ratios])

@@ -1,4 +1,4 @@
-"""Every constant of the tests for changed rock and for faulty sensors, with its origin.
+"""The named constants of the tests for changed rock and for faulty sensors, each with its origin.
 
 A length is in ranges of the prior's variogram, unless its name gives a unit. An *amount* is a fractional fall
 of slowness. Evidence is a natural logarithm of a likelihood ratio. Throughout this folder, a *local* place is
@@ -36,8 +36,8 @@ VARIOGRAM_RANGES = (0.1, 0.5, 3.0)
 VARIOGRAM_SILLS = (0.02, 0.1, 0.1)
 # The learnt factor on a sill stays within these limits, so that it can always be learnt back. Tuned.
 SILL_LIMITS = (0.02, 300.0)
-# The logarithm of a sill moves by at most this much within its memory. A change looks like a larger sill, and
-# a faster estimate would absorb the change before it was detected. Tuned.
+# The logarithm of a sill moves by at most this much in 300 events, or in a third of the past if that is fewer.
+# A change looks like a larger sill, and a faster estimate would absorb it before it was detected. Tuned.
 SILL_RATE = 6.0
 # The sill of the unknown mean is so large that the kriging weights sum to one. Derived.
 MEAN_SILL = 30.0
@@ -218,7 +218,7 @@ CROSSED_SHARE = 1 / 3
 SHOWN_SHARE = 0.25
 # Each parameter of a diagnosis must raise the log-likelihood by this much. Tuned.
 DIAGNOSIS_PENALTY = 4.0
-# A wrong level or a wrong digit puts a sensor at most this far from its surveyed place. Assumed.
+# A wrong mine level or a wrong digit puts a sensor at most this far from its surveyed place. Assumed.
 FARTHEST_SHIFT_METRES = 300.0
 # This ratio of Vp to Vs, that of a Poisson solid, is near enough to look for a fault by. Assumed.
 VP_OVER_VS = 3**0.5

@@ -104,7 +104,7 @@ def outline_terms(
     """The errors in the outlines of declared voids, at those of the `nodes` that touch one, if any does.
 
     A void is never quite where the tables have it. Where they have too much of it, or its cracked wall was
-    fitted too slow, rays come early, as they would through loaded rock. So each such node may step with a
+    fitted too slow, rays come early, as they would through stressed rock. So each such node may step with a
     rise. `time_function` has each pick's share of that step. The nodes nearest to the `template` come first.
     """
     nodes = nodes[metres_to(site.layout.excavations, lattice.positions(nodes)) <= lattice.spacing / 2]

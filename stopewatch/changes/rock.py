@@ -99,7 +99,10 @@ class RockTest:
     def add(
         self, site: Site, observation: Observation, seconds: float, model: Model, allowed: Mask
     ) -> list[Detection]:
-        """Test an event of that time, using only its `allowed` picks. `model` is the filter's."""
+        """Test an event of that time, using only the `allowed` picks, whose sensors are not excluded.
+
+        `model` is the filter's.
+        """
         self._compare(site, observation, seconds, model, allowed)
         sizes, candidates = self.scan.sizes, self.scan.add(site, self.history)
         if not np.array_equal(sizes, self.scan.sizes):  # The site's caution levels have changed.

@@ -10,6 +10,8 @@ raises an alert. It moves between these as follows:
     excluded   30 picks show a slight, steady delay                       in use, with that station term
     excluded   it has been steadily late from its first picks             in use, with that station term
     confirmed  30 picks are healthy, or its clock is nearly right again   in use
+
+A steady delay excludes no sensor unless it is four times the scatter of the other sensors' median residuals.
 """
 
 from collections.abc import Callable

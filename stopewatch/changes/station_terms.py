@@ -195,6 +195,7 @@ class _Prediction:
         # A time is a distance times a mean slowness, and only that slowness need be extrapolated.
         was, metres = (np.maximum(np.linalg.norm(at - sensors, axis=1), 1e-6) for at in (first, place))
         slowness = rays.fixed_travel / was
+        # `fixed_slope` is the gradient of the fixed tables' time with respect to the source's place.
         gradient = (rays.fixed_slope - (slowness / was)[:, None] * (first - sensors)) / was[:, None]
         self.fixed = metres * (slowness + gradient @ (place - first))
         turned = (place - sensors) / metres[:, None] - (first - sensors) / was[:, None]

@@ -11,7 +11,7 @@ has a Gaussian prior. For one column with the score u and the information I, the
 u^2 / (2 I). A step of a single clock delays one sensor's picks, and that of a shared clock up to six
 sensors' alike. The maxima are over b and over the sensors whose clocks step, and when (`clocks.py`). Each
 such step is penalised by the logarithm of the prior odds against it. So a change that one sensor alone shows
-gets no more than those odds.
+gets little more than those odds, unless its delay varies from ray to ray.
 
 V is the variance between the events' own estimates of b, over what their errors allow, and is at least one.
 T is zero if b has the other sign than was proposed. The use of such a test for jumps in a filter's residuals
@@ -101,7 +101,7 @@ def evaluate(
         regressors[:, best].astype(float),
     )
 
-    # A fall at a void's wall needs no such terms, since it is shown as expected and raises no alert.
+    # Only a rise has terms for the voids' outlines. A fall that comes with a void is shown as expected.
     if sign > 0:
         template, lattice = candidate.ellipsoid, change.lattice
         near = lattice.near(template.centre, template.axes()[0][-1] + lattice.spacing)
