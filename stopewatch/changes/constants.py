@@ -36,7 +36,7 @@ VARIOGRAM_RANGES = (0.1, 0.5, 3.0)
 VARIOGRAM_SILLS = (0.02, 0.1, 0.1)
 # The learnt factor on a sill stays within these limits, so that it can always be learnt back. Tuned.
 SILL_LIMITS = (0.02, 300.0)
-# The logarithm of a sill moves by at most this much in 300 events, or in a third of the past if that is fewer.
+# The logarithm of a sill moves by at most this much in 300 events, or a third of the past if that is fewer.
 # A change looks like a larger sill, and a faster estimate would absorb it before it was detected. Tuned.
 SILL_RATE = 6.0
 # The sill of the unknown mean is so large that the kriging weights sum to one. Derived.

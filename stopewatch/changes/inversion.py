@@ -113,7 +113,7 @@ def fit_shapes(
     for each, own in zip(increments, terms, strict=True):
         since = window.by_pick(each.onset.share_at(window.seconds))
         if _may_rise(each):
-            # Rock that is gone cannot get faster. What the picks show there is an error of the void's outline.
+            # Rock that is gone cannot get faster. A rise there is an error of the void's outline.
             own.shapes[nuisance.is_mined(site, lattice.positions(own.nodes))] = 0
             template = each.templates[-1].ellipsoid
             nuisances += nuisance.outline_terms(site, lattice, window, own.nodes, template, since)

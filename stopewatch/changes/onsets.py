@@ -36,7 +36,7 @@ def likeliest_onset(window: Window, unit_delays: Floats, residual: Floats) -> tu
 def onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
     """The likeliest step, the likeliest step among the newest events, and a ramp that began earlier.
 
-    The second is for a change that follows a move of the sources, at which static rock makes a step of its own.
+    The second is for a change that follows a move of the sources, at which static rock also makes a step.
     """
 
     def step_in(events: int) -> float:

@@ -10,9 +10,9 @@ of the ratios of its median and of its 80 % quantile to the ideal ones, and at l
 is passed by chance once in n blocks, where n follows from `alerts.false_per_year` and the rate of events. The
 factor y = max(2000 / events, 1)^0.11 allows for a site's short history.
 
-The blocks of a change that the scan found are left out of the sample. So are those of the CUSUM that is rising
-now, or a slow change would raise its own threshold. Real picks drift by a percent or so, which the sums for
-small amounts gather and those for large ones do not. So each size of change has a factor k of its own.
+The blocks of a change that the scan found are left out of the sample. So are those of the CUSUM that is
+rising now, or a slow change would raise its own threshold. Real picks drift by a percent or so, which the
+sums for small amounts gather and those for large ones do not. So each size has a factor k of its own.
 Neighbouring blocks and sizes are far from independent, so each size is allowed the whole rate.
 """
 
