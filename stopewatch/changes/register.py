@@ -6,7 +6,8 @@ The standard deviation of a region's amount b, which is the mean over its core, 
 
 Here s is the posterior standard deviation of that mean, and n is the error that other changes leave in the
 core. The share c is zero unless increments of opposite signs overlap. It is the cancelled amount in the
-core over b, or four times the cancelled share of the region's largest increment if that is more, up to one.
+core over b, or twice the share of all opposite change that the region's largest increment has undone, if
+that is more. It is at most one.
 An alert needs an amount b of three times the leakage.
 """
 
@@ -21,7 +22,6 @@ from stopewatch.changes.constants import (
     FLANK_NODES,
     LEAKAGE,
     RECENT_EVENTS,
-    REVERSED_SHARE,
     SHAPE_ERROR,
     SIGNIFICANT,
 )
@@ -199,14 +199,15 @@ def _cancelled_share(fitted: list[Floats], unfitted: Floats, core: Indices) -> f
     """The share c of the fit's error that counts as leakage. The amounts are signed as the region is.
 
     When a fall cancels an earlier rise, the fit's error may leave a small net fall that was never detected.
-    That may be in the rise, or beside it if the fall has been fitted a little out of place.
+    That may be in the rise, or beside it if the fall has been fitted a little out of place. So the whole
+    error counts once half of the rise is undone. A collapse in a pillar's core undoes much less.
     """
     parts = np.array([values[core].mean() for values in (*fitted, unfitted)])
     in_core = np.maximum(-parts, 0).sum() / parts.sum()
     largest = np.maximum(fitted[int(np.argmax(parts[:-1]))], 0)
     opposed = np.maximum(largest - np.sum(fitted, axis=0) - unfitted, 0)
-    overall = np.minimum(largest, opposed) @ largest / max(largest @ largest, 1e-30)
-    return float(min(max(in_core, overall / REVERSED_SHARE), 1))
+    undone = np.minimum(largest, opposed) @ opposed / max(opposed @ opposed, 1e-30)
+    return float(min(max(in_core, 2 * undone), 1))
 
 
 def _matched(
