@@ -12,6 +12,7 @@ raises an alert. It moves between these as follows:
     confirmed  30 picks are healthy, or its clock is nearly right again   in use
 
 A steady delay excludes no sensor unless it is four times the scatter of the other sensors' median residuals.
+Nor does a shift of its place by less than half a grid cell.
 """
 
 from collections.abc import Callable
@@ -146,9 +147,9 @@ class SensorTest:
                 always = SensorFit(series, sensor, site.layout.sensors, terms[sensor])
                 fit = max(fit, always, key=SensorFit.evidence_of_shift)
             diagnosis, delays = fit.diagnose()
-            if diagnosis.offset is not None and abs(diagnosis.offset) < OUTLIER * _usual_offset(
-                series, sensor
-            ):
+            offset = diagnosis.offset
+            is_usual = offset is not None and abs(offset) < OUTLIER * _usual_offset(series, sensor)
+            if is_usual or _is_unresolved(diagnosis, site):
                 self.cusums[sensor] = 0
                 continue
             log_ratio = series.log_ratio(delays)
@@ -239,6 +240,9 @@ class SensorTest:
                 self.faults.remove(fault)
                 self.absorbed[sensor] += delay * self._has_earlier_picks(sensor, fault.onset_seconds)
                 corrections.append(Correction(sensor, np.full(2, delay), relearn=True))
+                continue
+            if not fault.confirmed and _is_unresolved(fault.diagnosis, site):
+                self.faults.remove(fault)
                 continue
             fault.confirmed |= judged
             if fault.confirmed and self.absorbed[sensor]:
@@ -333,6 +337,13 @@ class SensorTest:
 
 def _threshold(site: Site) -> float:
     return site.settings.filter.threshold or SENSOR_THRESHOLD
+
+
+def _is_unresolved(diagnosis: Diagnosis, site: Site) -> bool:
+    """Whether it is a shift of under half a grid cell, which the model's error near the sensor can mimic."""
+    return diagnosis.shift is not None and bool(
+        np.linalg.norm(diagnosis.shift) < site.layout.grid.spacing / 2
+    )
 
 
 def _delay_tolerance(*, has_earlier_picks: bool) -> float:

@@ -6,13 +6,15 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from stopewatch import Monitor
+from stopewatch import Monitor, load_site
 from stopewatch.changes.model_residuals import ModelResiduals, ResidualSeries
 from stopewatch.changes.sensor_faults import SensorFit
 from stopewatch.changes.sensors import SensorTest
 from stopewatch.enkf.ensemble import DELAYS
 from stopewatch.simulation.picks import DIRTY, Simulator
+from testkit.simulators.stopes import take
 from tests.branches import Mine
+from tests.mines import small_site
 
 
 @pytest.mark.parametrize("offset", [0.003, -0.25])
@@ -86,6 +88,19 @@ def test_a_survey_wrong_from_the_start_is_not_excused_as_a_steady_delay(site, se
     mine = Mine(Monitor(site), simulator)
     mine.run(100)
     assert mine.blamed == {name} and not mine.state.sensor_test.absorbed.any() and not mine.alerts
+
+
+@pytest.mark.parametrize("metres, named", [(7, False), (16, True)])
+def test_a_shift_is_named_only_if_the_grid_resolves_it(tmp_path, metres, named):
+    site = load_site(small_site(tmp_path, sigma=0.0003))
+    mine = Mine(Monitor(site), Simulator(site, seed=4))
+    mine.monitor.assimilate(take(mine.simulator, 200))
+    layout = site.layout
+    number = np.argmin(np.linalg.norm(layout.sensors - mine.simulator.clusters.mean(axis=0), axis=1))
+    shift = metres * np.array([2, -2, 1]) / 3
+    mine.simulator.move_sensors({layout.sensor_ids[number]: layout.sensors[number] + shift})
+    mine.run(80)
+    assert mine.blamed == ({layout.sensor_ids[number]} if named else set())
 
 
 def test_swapped_sensors_name_each_other(mine):
