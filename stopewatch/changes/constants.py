@@ -5,6 +5,10 @@ of slowness. Evidence is a natural logarithm of a likelihood ratio. Throughout t
 in metres from the grid's lowest corner. Each comment ends with the origin of the value: *derived* from an
 argument, *assumed* as a prior belief, *tuned* on simulated mines and real picks, or set by the *cost* of
 computing.
+
+The constants of the robust losses are shared with the locator, and are in `location/`. In standard
+deviations, `HUBER` is the bend of Huber's loss, `CAUCHY` the scale of Cauchy's, and a pick beyond `OUTLIER`
+is an outlier. `MAD_TO_SIGMA` turns a median absolute deviation into a standard deviation.
 """
 
 # ---- Estimates that are learnt as events come.
@@ -82,7 +86,7 @@ OVERDISPERSION_LIMIT = 3.0
 # The learnt overdispersion is never taken to be below this. Assumed.
 LEAST_OVERDISPERSION = 0.5
 # A CUSUM falls as if at least this share of the station terms were older than its onset, so that a sum with
-# little past before it still returns to zero. A ramp needs a baseline of this share of its length. Tuned.
+# little past before it still returns to zero. Before a ramp there must be this share of its events. Tuned.
 LEAST_OLDER_SHARE = 0.5
 # One event of Gaussian picks gives some template this much evidence once in several hundred. Tuned.
 UNUSUAL_EVIDENCE = 9.0

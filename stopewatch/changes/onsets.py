@@ -52,6 +52,6 @@ def onsets_to_try(history: History, candidate: Candidate) -> list[Onset]:
     start = max(step - (now - step) / 2, history.oldest_seconds)
     steps = [Onset(step), Onset(max(step_in(history.age_at(step) // 2 + 1), step))]
     # While the filter first learns the rock, it moves the sources steadily, and their residuals drift. So a
-    # ramp can be told from that only if it has a baseline, of at least half its own length.
-    has_baseline = history.number_at(start) >= LEAST_OLDER_SHARE * history.age_at(start)
-    return [*steps, Onset(start, now - start)] if has_baseline else steps
+    # ramp can be told from that only if there are at least half as many events before it as in it.
+    has_earlier_events = history.number_at(start) >= LEAST_OLDER_SHARE * history.age_at(start)
+    return [*steps, Onset(start, now - start)] if has_earlier_events else steps

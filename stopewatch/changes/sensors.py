@@ -198,7 +198,7 @@ class SensorTest:
             for residual in event.left_out_residual[event.sensor == step.sensor]
         ]
         shown = float(np.median(residuals[-REVIEW_PICKS:] or [0.0]))
-        # Neighbours also move together when new rays meet old rock. The model learns that, and shows none.
+        # Neighbours also move together when new rays meet a static anomaly. The filter learns that.
         if shared and shown / step.seconds < SHOWN_SHARE:
             return False
         self.forget(step.sensor)

@@ -137,7 +137,11 @@ class StationTerms:
         return picks
 
     def _learn_sills(self, kriged: "_Prediction", fit: "_Relocation", allowed: Mask) -> None:
-        """A sill moves both the prediction and its variance, and the likelihood depends on both."""
+        """A sill moves both the prediction and its variance, and the likelihood depends on both.
+
+        `variance_score` is a residual's score for its log variance, and `VARIANCE_INFORMATION` is its Fisher
+        information.
+        """
         by_variance = kriged.variance_slopes * (allowed * fit.unexplained_share / fit.variance)[:, None]
         slopes = kriged.term_slopes
         by_mean = slopes - fit.basis @ (fit.basis.T @ (fit.weights[:, None] * slopes))
