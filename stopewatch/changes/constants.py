@@ -222,7 +222,7 @@ CROSSED_SHARE = 1 / 3
 SHOWN_SHARE = 0.25
 # Each parameter of a diagnosis must raise the log-likelihood by this much. Tuned.
 DIAGNOSIS_PENALTY = 4.0
-# A wrong mine level or a wrong digit puts a sensor at most this far from its surveyed place. Assumed.
+# A wrong elevation or a wrong digit puts a sensor at most this far from its surveyed place. Assumed.
 FARTHEST_SHIFT_METRES = 300.0
 # This ratio of Vp to Vs, that of a Poisson solid, is near enough to look for a fault by. Assumed.
 VP_OVER_VS = 3**0.5

@@ -192,7 +192,7 @@ def _with_shape_errors(ellipsoid: Ellipsoid, window: Window) -> Floats:
 def between_events(window: Window, regressor: Floats, residual: Floats, overdispersion: float) -> float:
     """The variance of the events' own estimates of an amount, over what their errors allow; at least one.
 
-    The events of one cluster may be picked in two ways, and their sum then wanders further than others do.
+    The events of one cluster may be picked on either of two cycles, and their scores then scatter more.
     """
     picks = window.picks
     scores, informations = (
