@@ -33,3 +33,9 @@ def expected_part(site: Site, increment: Increment) -> Floats:
     ]
     beside = beside_voids(site, anomaly.lattice.positions(anomaly.nodes), voids)
     return np.minimum(anomaly.amounts.mean(axis=0), 0) * beside
+
+
+def is_mostly_expected(site: Site, increment: Increment) -> bool:
+    """Whether the expected part has over half of the sum of squares of an increment's falls."""
+    falls = np.minimum(increment.anomaly.amounts.mean(axis=0), 0)
+    return bool(np.sum(expected_part(site, increment) ** 2) > np.sum(falls**2) / 2)

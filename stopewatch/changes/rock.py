@@ -41,6 +41,7 @@ from stopewatch.changes.constants import (
 )
 from stopewatch.changes.contamination import StationSteps
 from stopewatch.changes.ellipsoid import Ellipsoid
+from stopewatch.changes.expected import is_mostly_expected
 from stopewatch.changes.field import (
     Anomaly,
     ChangeField,
@@ -117,22 +118,24 @@ class RockTest:
             zip(candidates, thresholds.tolist(), strict=True), key=lambda pair: pair[0].evidence / pair[1]
         )
         usual, proposed, self.proposed = float(np.median(thresholds)), self.proposed, []
-        found = [each for lobe in proposed for each in self._test(site, lobe, usual)]
+        found = [each for lobe in proposed for each in self._test(site, lobe, usual, scanned=False)]
         found = found or self._test_for_a_further_step(site, FURTHER_STEP * usual)
         is_due = best.evidence >= SCAN_SHARE * threshold
         # What looks like a new change may be the error of a recent one, so that is fitted again first.
         self._refit_one_that_grew(site, early=is_due)
         return found + (self._test(site, best, threshold) if is_due and not found else [])
 
-    def _test(self, site: Site, candidate: Candidate, threshold: float) -> list[Detection]:
-        """Detect a candidate if its statistic reaches the threshold."""
+    def _test(
+        self, site: Site, candidate: Candidate, threshold: float, *, scanned: bool = True
+    ) -> list[Detection]:
+        """Detect a candidate if its statistic reaches the threshold. A lobe was not `scanned`."""
         found = self._evaluate(site, candidate, threshold)
         if found.statistic >= threshold:
             templates = [Template(each, 0) for each in self.scan.alternatives(site, candidate)]
             templates.append(Template(candidate.ellipsoid, int(np.sign(candidate.amount))))
             self.scan.lower(site, candidate, 0)
             self.threshold.leave_out(candidate.onset)
-            return [self._detect(site, templates, found)]
+            return [self._detect(site, templates, found, scanned=scanned)]
         # Its CUSUM goes half-way from the level at which it is tested to T. So it is tested again once it has
         # gathered half of what it lacked.
         if found.statistic < (level := SCAN_SHARE * threshold):
@@ -189,7 +192,9 @@ class RockTest:
         )
         return statistic.evaluate(site, self.station_terms, self.history, self.change, candidate, errors)
 
-    def _detect(self, site: Site, templates: list[Template], found: Evaluation) -> Detection:
+    def _detect(
+        self, site: Site, templates: list[Template], found: Evaluation, *, scanned: bool = False
+    ) -> Detection:
         """Add a change to the field, and fit its shape. The last template is the one that was tested."""
         lattice = self.change.lattice
         first = Anomaly.filling(lattice, templates[-1].ellipsoid, found.amount)
@@ -205,6 +210,10 @@ class RockTest:
         fitted = self._fit(site, [*reversed_ones, increment][0])[0]
         for each in reversed_ones:
             each.open = False
+        # A template that mostly found the cracked walls of a declared void is no evidence of a fall at its
+        # far edge. It starts no region, so any fall beyond the walls is a lobe, and is tested by itself.
+        if scanned and templates[-1].sign < 0 and is_mostly_expected(site, increment):
+            increment.templates[-1] = Template(templates[-1].ellipsoid, 0)
         # The first fit has moved the basis functions to where the second needs them.
         again, fit = self._fit(site, increment)
         self._find_regions(site, list(dict.fromkeys(fitted + again)), fit)
