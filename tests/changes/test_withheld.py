@@ -313,6 +313,21 @@ def test_a_rise_in_a_void_is_an_error_of_its_outline_and_one_beside_it_is_not(
     assert bool(alone(mine, 60)) == told
 
 
+@pytest.mark.parametrize("beyond", [0.0, -0.12])
+def test_cracked_walls_start_no_region_and_a_fall_beyond_them_at_the_same_time_does(mine, beyond):
+    layout, void = mine.site.layout, np.array(mine.simulator.busiest_place())
+    middle, far = layout.grid.to_local(void), void + np.array([110, 20, 0])
+    mine.simulator.plant(Change(tuple(void), 50, -0.2), Change(tuple(far), 50, beyond))
+    excavations = [Excavation(mine.simulator.time.timestamp(), middle - 25, middle + 25)]
+    mine.site = replace(mine.site, layout=replace(layout, excavations=excavations))
+    assert alone(mine, 150)
+    test = mine.state.rock_test
+    falls = [each for each in test.register.regions if each.amount < -0.02]
+    assert test.change.expected.min() < -0.08
+    apart = [np.linalg.norm(layout.grid.to_mine(each.ellipsoid.centre) - far) for each in falls]
+    assert min(apart) < 50 if beyond else not apart
+
+
 def test_an_error_of_an_outline_does_not_draw_the_alert_away_from_a_rise_beside_the_void(mine):
     pillar, layout = np.array(mine.simulator.busiest_place()), mine.site.layout
     void = pillar + np.array([70, 0, 0])
