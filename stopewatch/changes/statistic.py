@@ -69,7 +69,7 @@ def evaluate(
 ) -> Evaluation:
     """Work out T for a candidate."""
     sign, onsets = np.sign(candidate.amount), onsets_to_try(history, candidate)
-    window = window_for(history, onsets[0], 3 * WINDOW_PICKS)
+    window = window_for(history, onsets[0], WINDOW_PICKS)
     picks = window.picks
     # As in the scan, an outlier's influence falls beyond a limit, so that no one pick decides.
     residual = picks.residual * OUTLIER / np.maximum(np.abs(picks.residual) / picks.sigma, OUTLIER)
