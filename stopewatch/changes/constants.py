@@ -129,7 +129,7 @@ BASIS_FUNCTIONS = (130, 44)
 # This many sensors, those with the largest mean residuals, have a term for a clock step. Cost.
 CLOCK_TERMS = 20
 # A shape is fitted again until it has this many picks since its onset. Its fit takes a third as many from
-# before the onset. The statistic takes as many; with three times that, it raised a false alert. Tuned.
+# before the onset. The statistic takes the whole number from before it; more can raise false alerts. Tuned.
 WINDOW_PICKS = 7000
 
 # ---- The statistic and its threshold.

@@ -42,7 +42,7 @@ def test_past_its_calibration_eviction_and_merging_a_site_stays_quiet_and_finds_
 
 def test_a_change_has_as_much_evidence_when_the_history_has_dropped_its_oldest_events(mine, monkeypatch):
     """An old anomaly must not be modelled as a step at the oldest event that is held."""
-    monkeypatch.setattr(RockTest, "_test", lambda *_: [])
+    monkeypatch.setattr(RockTest, "_test", lambda *_, **__: [])
     place, onset = mine.simulator.busiest_place(), mine.state.rock_test.threshold.events
     candidate = Candidate(0, Ellipsoid.sphere(mine.site.layout.grid.to_local(place), 70), 1, onset)
     mine.simulator.plant(Change(place, 70, 0.05))

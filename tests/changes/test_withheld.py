@@ -205,7 +205,6 @@ def test_an_error_of_a_known_change_is_no_new_change_and_the_same_delays_from_a_
 
     with_it, later = statistic_of(age), statistic_of(age // 3)
     monkeypatch.setattr(known, "LARGEST_SIGNAL", 1e6)
-    print(with_it, later, statistic_of(age), statistic_of(age // 3))
     assert with_it < 20 < min(later, statistic_of(age))
 
 
